@@ -1,0 +1,1 @@
+"""The run log, its cost projections and the HTML report."""
