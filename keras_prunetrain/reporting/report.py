@@ -1,0 +1,114 @@
+"""The self-contained HTML report of one run or several."""
+
+import os
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+from keras_prunetrain.reporting import curves, summary, tables
+from keras_prunetrain.reporting.communication import check_count
+from keras_prunetrain.reporting.heat_maps import heat_maps
+from keras_prunetrain.reporting.markup import Html, join, tag
+from keras_prunetrain.reporting.run_log import check_run_log, load_run_log, write_atomically
+from keras_prunetrain.reporting.style import STYLE
+
+_DEFAULT_DEVICES = 4
+_HEAD = Html(
+    '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
+    '<meta http-equiv="Content-Security-Policy" '
+    "content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\">"
+    f"<style>{STYLE}</style>"
+)
+
+
+def write_report(runs: Any, path: str | os.PathLike, *, devices: int | None = None) -> None:
+    """Writes one HTML file that shows what happened in a run, or compares several.
+
+    The file needs no network and no scripts.
+
+    Args:
+        runs: A run, or a list of them. Each is a `PruneTrainCallback` after `fit`, a run's
+            output folder, a `run.json` file or a run log.
+        path: The HTML file to write. Missing folders are created.
+        devices: How many devices to project communication for. By default, the run's replicas
+            if it had more than one, else 4. Compared runs share one count, from the run with
+            the most replicas.
+    """
+    if devices is not None:
+        check_count("devices", devices)
+    file = Path(path).expanduser()
+    if file.is_dir():
+        raise ValueError(
+            f"`path` is a folder. Name the file to write, such as {file / 'report.html'}. "
+            f"Received: path={path}"
+        )
+    logs = [_as_log(run) for run in (runs if isinstance(runs, list | tuple) else [runs])]
+    if not logs:
+        raise ValueError(f"There is nothing to report. Pass one run or more. Received: runs={runs}")
+    if devices is None:
+        replicas = max(log["replicas"] for log in logs)
+        devices = replicas if replicas > 1 else _DEFAULT_DEVICES
+
+    if len(logs) == 1:
+        title, parts = logs[0]["name"], [_run(logs[0], 1, "h1", devices)]
+    else:
+        logs = _with_distinct_names(logs)
+        title = f"{len(logs)} runs compared"
+        parts = [
+            tag("header", tag("h1", title), tag("p", "PruneTrain report")),
+            summary.comparison(logs, devices),
+            curves.overlaid_curves(logs, devices),
+            *(_run(log, position, "h2", devices) for position, log in enumerate(logs, 1)),
+        ]
+    head = tag("head", _HEAD, tag("title", f"{title} · PruneTrain report"))
+    page = tag("html", head, tag("body", tag("main", *parts)), lang="en")
+    write_atomically(file, f"<!DOCTYPE html>\n{page}\n")
+
+
+def _as_log(run: Any) -> dict:
+    if isinstance(run, str | os.PathLike):
+        return load_run_log(run)
+    try:
+        log = run if isinstance(run, dict) else run.run_log
+    except AttributeError as error:
+        raise ValueError(
+            "A run must be a `PruneTrainCallback`, a run's output folder, a run.json file or a "
+            f"run log. Received: an object of type {type(run).__name__}"
+        ) from error
+    if log is None:
+        raise ValueError(
+            "The callback has recorded nothing yet. Pass it to `model.fit` before writing its "
+            f"report. Received: a {type(run).__name__} whose `run_log` is None"
+        )
+    check_run_log(log, f"a {type(run).__name__}")
+    return log
+
+
+def _with_distinct_names(logs: list[dict]) -> list[dict]:
+    uses = Counter(log["name"] for log in logs)
+    return [
+        {**log, "name": f"{log['name']} ({position})"} if uses[log["name"]] > 1 else log
+        for position, log in enumerate(logs, 1)
+    ]
+
+
+def _run(log: dict, position: int, heading: str, devices: int) -> Html:
+    about = ["Method: ", tag("bdi", log["method"])]
+    if log["dataset"]:
+        about += [" · Data: ", tag("bdi", log["dataset"])]
+    return tag(
+        "article",
+        tag("header", tag(heading, log["name"]), tag("p", *about)),
+        summary.headline(log),
+        curves.run_curves(log, devices),
+        _pair([tables.inference(log), tables.gating(log)], [tables.communication(log, devices)]),
+        tables.layers(log),
+        heat_maps(log),
+        _pair([tables.rebuilds(log), tables.last_epoch(log)], [tables.settings(log)]),
+        id=f"run-{position}",
+    )
+
+
+def _pair(*columns: list[Html]) -> Html:
+    stacks = (tag("div", join(column), class_="stack") for column in columns if any(column))
+    return tag("div", *stacks, class_="pair")
