@@ -1,0 +1,126 @@
+"""`ImageData`: a loaded data set, served as one `tf.data` pipeline for each epoch."""
+
+import numpy as np
+import tensorflow as tf
+
+from keras_prunetrain.data import cv
+from keras_prunetrain.data.augment import AUGMENTATIONS, CV_AUGMENTATIONS, crop_flip, flip
+from keras_prunetrain.data.errors import DataError
+from keras_prunetrain.data.store import THREADS, Store
+
+
+class ImageData:
+    """Training and held-out images, as returned by `load_data`.
+
+    Batches are (float32 images with raw 0-255 values, float32 one-hot labels). The last batch
+    may be smaller than the others.
+
+    Attributes:
+        description: One line that tells the user which data this is.
+        class_names: The name of each label.
+        input_shape: (height, width, channels).
+        train_size: The number of training images.
+        test_size: The number of held-out images.
+        mean: Each channel's mean on the 0-255 scale, from a fixed sample of training images.
+        std: Each channel's standard deviation, likewise. At least 1.
+    """
+
+    def __init__(
+        self, description: str, class_names: tuple[str, ...], train: Store, test: Store
+    ) -> None:
+        self.description = description
+        self.class_names = class_names
+        self.input_shape = train.framing.shape
+        self.train_size = len(train.split)
+        self.test_size = len(test.split)
+        self.mean, self.std = train.statistics()
+        self._train = train
+        self._test = test
+
+    def train(
+        self,
+        batch_size: int,
+        *,
+        epoch: int = 0,
+        seed: int = 0,
+        augment: str = "none",
+        shard: tuple[int, int] = (0, 1),
+    ) -> tf.data.Dataset:
+        """One epoch of the training split, shuffled and augmented by `seed` and `epoch` alone.
+
+        Args:
+            batch_size: Images in a batch, on this worker.
+            epoch: The epoch's number.
+            seed: The run's seed.
+            augment: One of `AUGMENTATIONS`.
+            shard: (index, count): this worker takes every `count`th example. Short shares wrap
+                round to the epoch's first examples, so all workers run the same number of steps.
+        """
+        self.check_augment(augment)
+        index, count = shard
+        if not 0 <= index < count:
+            raise DataError(
+                f"`shard` must be (index, count) with 0 <= index < count. Received: {shard}"
+            )
+        # RandomState, unlike Generator, gives the same numbers in every NumPy release.
+        random = np.random.RandomState([seed % 2**32, (seed >> 32) % 2**32, epoch % 2**32])
+        order = random.permutation(self.train_size)
+        seeds = random.randint(2**31, size=self.train_size, dtype=np.int32)
+        share = (index + count * np.arange(-(-self.train_size // count))) % self.train_size
+        return self._pipeline(self._train, order[share], seeds[share], batch_size, augment)
+
+    def test(self, batch_size: int) -> tf.data.Dataset:
+        """The held-out split, in a fixed order and without augmentation."""
+        seeds = np.zeros(self.test_size, np.int32)
+        return self._pipeline(self._test, np.arange(self.test_size), seeds, batch_size, "none")
+
+    def check_augment(self, augment: str) -> None:
+        """Raises `DataError` if the name is unknown, or needs keras-cv and that is missing."""
+        if augment not in AUGMENTATIONS:
+            raise DataError(
+                f"--augment must be one of {', '.join(AUGMENTATIONS)}. Received: {augment!r}"
+            )
+        if augment in CV_AUGMENTATIONS:
+            cv.import_keras_cv(augment)
+
+    def _pipeline(
+        self, store: Store, positions: np.ndarray, seeds: np.ndarray, batch_size: int, augment: str
+    ) -> tf.data.Dataset:
+        if batch_size < 1:
+            raise DataError(f"--batch_size must be at least 1. Received: {batch_size}")
+        streams = store.pixels is None or augment == "resized_crop"
+
+        def load(
+            positions: tf.Tensor, seeds: tf.Tensor, labels: tf.Tensor
+        ) -> tuple[tf.Tensor, tf.Tensor]:
+            if augment == "resized_crop":
+                images = tf.numpy_function(store.random_crops, [positions, seeds], tf.uint8)
+            elif streams:
+                images = tf.numpy_function(store.centre_crops, [positions], tf.uint8)
+            else:
+                images = tf.gather(store.pixels, positions)
+            images = tf.ensure_shape(images, (None, *self.input_shape))
+            if augment in ("flip", "resized_crop"):
+                images = flip(images, seeds)
+            elif augment != "none":
+                images = crop_flip(images, seeds)
+            return tf.cast(images, tf.float32), tf.one_hot(labels, len(self.class_names))
+
+        examples = (positions, seeds, store.split.labels[positions])
+        dataset = tf.data.Dataset.from_tensor_slices(examples).batch(batch_size)
+        dataset = dataset.map(
+            tf.autograph.experimental.do_not_convert(load),
+            num_parallel_calls=THREADS if streams else None,
+        )
+        if augment in CV_AUGMENTATIONS:
+            dataset = cv.augment_batches(dataset, augment, int(seeds[0]))
+        return dataset.prefetch(2).with_options(_options())
+
+
+def _options() -> tf.data.Options:
+    options = tf.data.Options()
+    # Dropping an iterator waits for the autotuner's thread, and one is dropped every epoch.
+    options.autotune.enabled = False
+    # `shard` has divided the data already.
+    options.experimental_distribute.auto_shard_policy = tf.data.experimental.AutoShardPolicy.OFF
+    return options

@@ -1,0 +1,105 @@
+"""`load_data`: finds out what kind of data a name refers to, and loads it."""
+
+import os
+from pathlib import Path
+
+from keras_prunetrain.data.bundled import read_sample
+from keras_prunetrain.data.errors import DataError
+from keras_prunetrain.data.folder import read_folder
+from keras_prunetrain.data.image_data import ImageData
+from keras_prunetrain.data.npz import read_npz
+from keras_prunetrain.data.source import Source
+from keras_prunetrain.data.store import make_stores
+from keras_prunetrain.data.subsets import cap, hold_out
+from keras_prunetrain.data.tfds import is_tfds_name, not_found, read_tfds
+
+_TEST_FRACTION = 0.1
+
+
+def load_data(
+    dataset: str = "sample",
+    *,
+    data_dir: str | None = None,
+    image_size: int | None = None,
+    validation_fraction: float = 0.0,
+    max_examples: int | None = None,
+) -> ImageData:
+    """Loads an image-classification data set.
+
+    Args:
+        dataset: "sample" for the bundled Fashion-MNIST sample, a folder of images by class, an
+            .npz file, or a tensorflow-datasets name.
+        data_dir: Where tensorflow-datasets keeps its data. Other kinds of data ignore it.
+        image_size: The side of the square that images are fitted to. None keeps a uniform
+            size; for mixed sizes it takes the median shorter side, up to 64.
+        validation_fraction: If above 0, this share of the training split is held out and served
+            in place of the test split.
+        max_examples: The most examples to use from each split, spread over the classes.
+
+    Raises:
+        DataError: If the data can't be used.
+
+    Example:
+
+    >>> data = load_data("sample", max_examples=100)
+    >>> images, labels = next(iter(data.train(32, augment="crop_flip")))
+    >>> tuple(images.shape), tuple(labels.shape)
+    ((32, 28, 28, 1), (32, 10))
+    """
+    for flag, value in (("image_size", image_size), ("max_examples", max_examples)):
+        if value is not None and value < 1:
+            raise DataError(f"--{flag} must be at least 1, or left unset. Received: {value}")
+    if not 0 <= validation_fraction < 1:
+        raise DataError(
+            f"--validation_fraction must be at least 0 and below 1. Received: {validation_fraction}"
+        )
+    try:
+        source = _read(os.fspath(dataset), data_dir)
+    except OSError as error:
+        raise DataError(
+            f"Can't read --dataset={dataset}: {error}. Check the path and its permissions."
+        ) from error
+    if len(source.class_names) < 2:
+        raise DataError(
+            f"Classification needs at least two classes, but {source.name} has only "
+            f"{source.class_names}. Check that --dataset points at the whole data set."
+        )
+
+    train, test, origin = source.train, source.test, source.test_origin
+    if test is None:
+        train, test = hold_out(train, _TEST_FRACTION)
+        origin = f"a fixed {_TEST_FRACTION:.0%} of each class"
+    if validation_fraction > 0:
+        train, test = hold_out(train, validation_fraction)
+        origin = f"{100 * validation_fraction:g}% of the training split, for validation"
+    total = len(train) + len(test)
+    train, test = cap(train, max_examples), cap(test, max_examples)
+    stores = make_stores(train, test, image_size, source.trusted)
+
+    parts = [
+        f"{source.name}: {len(train):,} training and {len(test):,} held-out images ({origin}), "
+        f"{len(source.class_names):,} classes, {'x'.join(map(str, stores[0].framing.shape))}",
+        f"capped from {total:,} images" if len(train) + len(test) < total else "",
+        "streamed" if stores[0].pixels is None else "",
+        source.note,
+    ]
+    return ImageData("; ".join(filter(None, parts)), source.class_names, *stores)
+
+
+def _read(dataset: str, data_dir: str | None) -> Source:
+    if dataset == "sample":
+        return read_sample()
+    if not dataset.strip():
+        raise not_found(dataset, data_dir)
+    path = Path(os.path.expanduser(dataset))
+    data_dir = os.path.expanduser(data_dir) if data_dir else None
+    # With --data_dir=. the folder ./cifar10 is tensorflow-datasets' own, not one of images.
+    first = Path(dataset.split("/")[0])
+    owned = data_dir is not None and Path(data_dir).resolve() == Path.cwd()
+    if (owned or not first.is_dir()) and not path.is_file() and is_tfds_name(dataset, data_dir):
+        return read_tfds(dataset, data_dir)
+    if path.is_dir():
+        return read_folder(path)
+    if path.is_file():
+        return read_npz(path)
+    raise not_found(dataset, data_dir)

@@ -1,0 +1,127 @@
+import numpy as np
+import pytest
+from PIL import Image
+
+from keras_prunetrain.data import DataError, decode, load_data
+
+RED = (200, 30, 30)
+
+
+def save(path, image=None, **options):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    (image or Image.new("RGB", (8, 8), RED)).save(path, **options)
+
+
+def make(root, *folders, count=2):
+    for folder in folders:
+        for number in range(count):
+            save(root / folder / f"{number}.png")
+    return str(root)
+
+
+def test_every_kind_of_image_decodes_to_the_right_colour(tmp_path, storage, collect):
+    red = Image.new("RGB", (20, 14), RED)
+    kinds = {
+        "a photo.JPG": (red, RED),
+        "b.bmp": (red.resize((9, 30)), RED),
+        "c.WebP": (red, RED),
+        "d é.png": (red.quantize(), RED),
+        "e.jpeg": (red.convert("CMYK"), RED),
+        "f.png": (Image.new("L", (12, 12), 90), (90,) * 3),
+        "g.png": (Image.new("RGBA", (12, 12), (0, 0, 0, 0)), (255,) * 3),
+        "h.png": (Image.fromarray(np.full((12, 12), 0x8000, np.uint16)), (128,) * 3),
+    }
+    make(tmp_path, "Train/café noir", "Train/other", "VAL/other", count=1)
+    folder = tmp_path / "VAL" / "cafe\u0301 noir"
+    for name, (image, _) in kinds.items():
+        save(folder / name, image)
+    for name in (".DS_Store", "._b.bmp", "Thumbs.db", "notes.txt"):
+        (folder / name).write_text("not an image")
+    make(tmp_path, "Train/.ipynb_checkpoints", "__MACOSX")
+    data = load_data(str(tmp_path))
+    assert data.class_names == ("café noir", "other")
+    assert (data.input_shape, data.train_size, data.test_size) == ((12, 12, 3), 2, 9)
+    assert "notes.txt" in data.description and "Thumbs" not in data.description
+    colours = collect(data.test(4))[0][:8].mean(axis=(1, 2))
+    np.testing.assert_allclose(colours, [colour for _, colour in kinds.values()], atol=4)
+
+
+@pytest.mark.parametrize("extension", ["jpg", "png", "webp", "tiff"])
+def test_exif_rotation_is_applied(tmp_path, collect, extension):
+    upright = np.zeros((32, 16, 3), np.uint8)
+    upright[:16] = 255
+    exif = Image.Exif()
+    exif[0x0112] = 6
+    for name in ("a/0", "a/1", "b/0", "b/1"):
+        save(tmp_path / f"{name}.{extension}", Image.fromarray(np.rot90(upright)), exif=exif)
+    np.testing.assert_allclose(collect(load_data(str(tmp_path)).test(2))[0][0], upright, atol=16)
+
+
+def test_grey_images_keep_one_channel_and_their_size(tmp_path):
+    for name in ("a/0", "a/deeper/1", "b/0", "b/1"):
+        save(tmp_path / f"{name}.png", Image.new("L", (70, 90)))
+    data = load_data(str(tmp_path))
+    assert (data.input_shape, data.std, data.train_size) == ((90, 70, 1), (1.0,), 2)
+    save(tmp_path / "b/2.png", Image.new("L", (80, 80)))
+    assert load_data(str(tmp_path)).input_shape == (64, 64, 1)
+
+
+@pytest.mark.parametrize(
+    ("folders", "classes", "origin"),
+    [
+        (["bus", "train"], ("bus", "train"), "a fixed 10%"),
+        (["train/a", "train/b"], ("a", "b"), "a fixed 10%"),
+        (["train/a", "train/b", "test", "valid/a", "valid/b"], ("a", "b"), "from valid/"),
+        (["train/a", "train/b", "test/a", "test/b", "val/a", "val/b"], ("a", "b"), "from test/"),
+    ],
+)
+def test_layouts(tmp_path, folders, classes, origin):
+    data = load_data(make(tmp_path, *folders))
+    assert data.class_names == classes and origin in data.description
+
+
+@pytest.mark.parametrize(
+    ("folders", "message"),
+    [
+        (["train/a", "train/b", "test/a", "test/c"], "Only in train: 'b'. Only in test: 'c'"),
+        (["."], "no class subfolders"),
+        (["train", "test"], "no class subfolders"),
+        (["learn/a", "test/a"], "no train/"),
+        (["a"], "at least two classes"),
+    ],
+)
+def test_bad_layouts_are_explained(tmp_path, folders, message):
+    with pytest.raises(DataError, match=message):
+        load_data(make(tmp_path, *folders))
+
+
+def test_an_empty_class_is_named(tmp_path):
+    (tmp_path / "c").mkdir()
+    with pytest.raises(DataError, match="class 'c' is empty"):
+        load_data(make(tmp_path, "a", "b"))
+
+
+@pytest.mark.parametrize("kept", [0, 0.6])
+def test_a_corrupt_image_is_named_on_loading(tmp_path, storage, kept):
+    make(tmp_path, "train/a", "train/b", "test/a", "test/b")
+    path = tmp_path / "test/b/cut.jpg"
+    save(path, Image.effect_noise((64, 64), 80))
+    path.write_bytes(path.read_bytes()[: int(kept * path.stat().st_size)])
+    with pytest.raises(DataError, match=r"cut\.jpg"):
+        load_data(str(tmp_path))
+
+
+def test_an_image_past_the_pixel_limit_is_named(tmp_path, monkeypatch):
+    monkeypatch.setattr(decode, "MAX_PIXELS", 100)
+    save(tmp_path / "a/huge.png", Image.new("L", (11, 10)))
+    with pytest.raises(DataError, match=r"huge\.png is past the limit of 100 pixels"):
+        load_data(make(tmp_path, "a", "b"))
+
+
+def test_a_streaming_worker_opens_only_its_share(tmp_path, monkeypatch, collect):
+    monkeypatch.setattr("keras_prunetrain.data.store.MEMORY_LIMIT", 0)
+    data = load_data(make(tmp_path, "a", "b", count=10))
+    opened, open_file = [], Image.open
+    monkeypatch.setattr(Image, "open", lambda f, **kw: opened.append(f) or open_file(f, **kw))
+    collect(data.train(4, shard=(1, 3)))
+    assert len(opened) == len(set(opened)) == 6
