@@ -1,0 +1,133 @@
+"""Prunes random graphs whose dead channels are known.
+
+`PRUNETRAIN_GRAPHS=start:stop` chooses the seeds, for example `1000:3000`.
+"""
+
+import os
+from contextlib import contextmanager
+
+import keras
+import numpy as np
+import pytest
+from keras import layers
+
+import keras_prunetrain
+from tests.random_graphs.generator import ALL_PARTS, generate
+
+DEFAULT_SEEDS = range(60)
+
+
+def chosen_seeds():
+    text = os.environ.get("PRUNETRAIN_GRAPHS")
+    return range(*map(int, text.split(":"))) if text else DEFAULT_SEEDS
+
+
+@contextmanager
+def random_case(seed):
+    case = generate(seed)
+    try:
+        yield case
+    except Exception as error:
+        error.add_note(str(case))
+        raise
+
+
+def run(model, inputs):
+    return keras.tree.map_structure(np.array, model(inputs, training=False))
+
+
+def assert_outputs(model, inputs, expected):
+    actual = run(model, inputs)
+    keras.tree.assert_same_structure(actual, expected)
+    for a, b in zip(keras.tree.flatten(actual), keras.tree.flatten(expected), strict=True):
+        np.testing.assert_allclose(a, b, rtol=0, atol=1e-4, equal_nan=False, strict=True)
+
+
+def layers_by_name(model, found=None):
+    found = {} if found is None else found
+    for layer in model.layers:
+        if isinstance(layer, layers.InputLayer):
+            continue
+        assert found.setdefault(layer.name, layer) is layer, f"{layer.name} is no longer shared"
+        if isinstance(layer, keras.Model):
+            layers_by_name(layer, found)
+    return found
+
+
+def widths(layer):
+    """Reads a layer's input and output widths off its kernels."""
+    kind = type(layer).__name__
+    if "Separable" in kind:
+        return layer.depthwise_kernel.shape[-2], layer.pointwise_kernel.shape[-1]
+    rows, columns = layer.kernel.shape[-2:]
+    if "Depthwise" in kind:
+        return rows, rows * columns
+    if "Transpose" in kind:
+        return columns, rows
+    return rows * getattr(layer, "groups", 1), columns
+
+
+def trainability(layer):
+    return layer.trainable, [weight.trainable for weight in layer.weights if not is_model(layer)]
+
+
+def is_model(layer):
+    return isinstance(layer, keras.Model)
+
+
+def assert_structure(case, pruned):
+    before, after = layers_by_name(case.model), layers_by_name(pruned)
+    assert set(before) - set(after) == case.removed
+    # An emptied branch's `+` has no layer name to hand on, so its stand-in has a new one.
+    for name in case.replaced | (set(after) - set(before)):
+        assert case.removed and type(after[name]) in (layers.Identity, layers.Rescaling), name
+    assert {name: widths(after[name]) for name in case.widths} == case.widths
+    for name in set(before) - case.removed - case.replaced:
+        assert type(after[name]) is type(before[name]), name
+        assert trainability(after[name]) == trainability(before[name]), name
+
+
+def snapshot(model):
+    return {
+        name: (id(layer), trainability(layer), [w.tolist() for w in layer.get_weights()])
+        for name, layer in layers_by_name(model).items()
+    }
+
+
+@pytest.mark.parametrize("seed", chosen_seeds())
+def test_dead_channels_go_and_outputs_stay(seed, tmp_path):
+    with random_case(seed) as case:
+        expected = run(case.model, case.inputs)
+        original = snapshot(case.model)
+
+        pruned = keras_prunetrain.prune(case.model)
+
+        assert_outputs(pruned, case.inputs, expected)
+        assert_structure(case, pruned)
+        assert snapshot(case.model) == original
+        assert_outputs(case.model, case.inputs, expected)
+        if seed % 10 == 0:
+            assert_outputs(keras_prunetrain.prune(pruned), case.inputs, expected)
+            if case.reloads:
+                path = tmp_path / "pruned.keras"
+                pruned.save(path)
+                assert_outputs(keras.saving.load_model(path), case.inputs, expected)
+
+
+def test_the_default_seeds_use_every_part_and_leave_work_to_do():
+    cases = [generate(seed) for seed in DEFAULT_SEEDS]
+    assert {name for case in cases for name in case.parts} == ALL_PARTS
+    assert sum(any(case.dead_outputs.values()) for case in cases) > 0.8 * len(cases)
+
+
+@pytest.mark.parametrize("seed", chosen_seeds()[::10])
+def test_the_channels_expected_to_go_do_not_reach_the_outputs(seed):
+    with random_case(seed) as case:
+        expected = run(case.model, case.inputs)
+        named = layers_by_name(case.model)
+        for name, positions in case.dead_outputs.items():
+            if named[name].use_bias:
+                bias = np.array(named[name].bias)
+                bias[positions] += 3
+                named[name].bias.assign(bias)
+        assert_outputs(case.model, case.inputs, expected)
