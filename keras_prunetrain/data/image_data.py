@@ -6,6 +6,7 @@ import tensorflow as tf
 from keras_prunetrain.data import cv
 from keras_prunetrain.data.augment import AUGMENTATIONS, CV_AUGMENTATIONS, crop_flip, flip
 from keras_prunetrain.data.errors import DataError
+from keras_prunetrain.data.python_op import read_in_python
 from keras_prunetrain.data.store import THREADS, Store
 
 
@@ -94,9 +95,9 @@ class ImageData:
             positions: tf.Tensor, seeds: tf.Tensor, labels: tf.Tensor
         ) -> tuple[tf.Tensor, tf.Tensor]:
             if augment == "resized_crop":
-                images = tf.numpy_function(store.random_crops, [positions, seeds], tf.uint8)
+                images = read_in_python(store.random_crops, positions, seeds)
             elif streams:
-                images = tf.numpy_function(store.centre_crops, [positions], tf.uint8)
+                images = read_in_python(store.centre_crops, positions)
             else:
                 images = tf.gather(store.pixels, positions)
             images = tf.ensure_shape(images, (None, *self.input_shape))

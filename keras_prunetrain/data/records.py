@@ -59,7 +59,7 @@ def _scan(path: str, image_key: bytes, label_key: bytes) -> Iterator[tuple[int, 
             end = file.tell() + struct.unpack("<Q4x", header)[0]
             if end + 4 > size:
                 raise ValueError("it ends in the middle of a record")
-            features = {}
+            features: dict[bytes, tuple[int, ...]] = {}
             _enter(file)  # Example.features
             while file.tell() < end:
                 _enter(file)  # An entry of the map: a key, then a Feature.

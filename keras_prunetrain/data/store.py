@@ -71,7 +71,7 @@ def make_stores(
     train: Split, test: Split, image_size: int | None, trusted: bool
 ) -> tuple[Store, Store]:
     """Prepares both splits. Unless `trusted`, every image is decoded once, to find bad ones."""
-    shapes = [
+    shapes: list[np.ndarray] = [
         np.fromiter(
             _visit(split, _sample(split, _SAMPLE_IMAGES if trusted else len(split)), native_shape),
             np.dtype((np.int32, 3)),

@@ -109,7 +109,7 @@ def _keys(info: Any, name: str) -> tuple[str, str]:
 
     features = dict(info.features.items()) if hasattr(info.features, "items") else {}
     preferred = [key for key in info.supervised_keys or () if isinstance(key, str)]
-    keys = []
+    keys: list[str] = []
     for kind, usual in ((tfds.features.Image, "image"), (tfds.features.ClassLabel, "label")):
         found = [key for key, feature in features.items() if isinstance(feature, kind)]
         found = [key for key in (*preferred, usual) if key in found][:1] or found

@@ -1,6 +1,8 @@
 import importlib.resources
 import importlib.util
+import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -56,9 +58,16 @@ def test_an_epoch_depends_only_on_seed_and_epoch(storage, data, collect, augment
         assert other[0] != first[0] and other[1] != first[1]
 
 
-def test_the_order_is_the_same_in_every_process(data, collect):
-    order = collect(data.train(50, seed=1, epoch=2))[1].argmax(axis=1)
-    np.testing.assert_array_equal(order, np.random.RandomState([1, 0, 2]).permutation(50))
+def test_another_process_gets_the_same_batch_and_can_exit_mid_epoch():
+    code = (
+        "from keras_prunetrain.data import load_data\n"
+        "batches = iter(load_data().train(512, seed=1, epoch=2, augment='resized_crop'))\n"
+        "print(next(batches)[0].numpy().astype(int).sum())"
+    )
+    root = Path(__file__).parents[2]
+    output = subprocess.check_output([sys.executable, "-c", code], cwd=root, timeout=120)
+    images, _ = next(iter(load_data().train(512, seed=1, epoch=2, augment="resized_crop")))
+    assert int(output) == images.numpy().astype(int).sum()
 
 
 def test_shards_divide_the_epoch_and_wrap_round(data, collect):
@@ -152,3 +161,4 @@ def test_randaugment_changes_grey_images_and_keeps_their_labels(collect):
     np.testing.assert_array_equal(labels, plain_labels)
     assert images.min() >= 0 and images.max() <= 255
     assert (images != plain_images).any(axis=(1, 2, 3)).sum() > 10
+    np.testing.assert_array_equal(collect(data.train(16, augment="randaugment"))[0], images)
