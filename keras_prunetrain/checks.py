@@ -1,0 +1,26 @@
+"""Checks of arguments, with errors that say what is accepted."""
+
+import math
+import numbers
+from typing import Any
+
+
+def check_integer(name: str, value: Any, low: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < low:
+        raise ValueError(f"`{name}` must be a whole number, {low} or more. Received: {value!r}")
+
+
+def check_number(
+    name: str, value: Any, low: float, high: float = math.inf, ends: str = "[)"
+) -> None:
+    """Requires a number between `low` and `high`; `ends` says which of them are included."""
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Real)
+        or not (low <= float(value) if ends[0] == "[" else low < float(value))
+        or not (float(value) <= high if ends[1] == "]" else float(value) < high)
+    ):
+        accepted = f"{'at least' if ends[0] == '[' else 'more than'} {low:g}"
+        if high < math.inf:
+            accepted += f" and {'at most' if ends[1] == ']' else 'less than'} {high:g}"
+        raise ValueError(f"`{name}` must be a number, {accepted}. Received: {value!r}")

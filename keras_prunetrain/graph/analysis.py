@@ -1,0 +1,103 @@
+"""`analyze`: what can be pruned in a model, before any training."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from keras_prunetrain.graph.branches import find_branches
+from keras_prunetrain.graph.channels import ChannelGraph
+from keras_prunetrain.graph.cost import Cost, term_sizes
+from keras_prunetrain.graph.flatten import Call
+
+
+@dataclass(frozen=True, repr=False)
+class Analysis:
+    """An account of a model. Print it, or read its attributes.
+
+    Attributes:
+        flops: Inference FLOPs for one example.
+        params: The number of parameters.
+        prunable_share: The share of FLOPs that would go if every free channel went.
+        layer_flops: FLOPs by layer name, for layers that have any.
+        tied: Sets of layers whose output channels go together.
+        branches: The names of the adds whose residual branch can be removed.
+        protected: Layers that keep their channels, or some of them, with the reason.
+    """
+
+    flops: float
+    params: int
+    prunable_share: float
+    layer_flops: dict[str, float]
+    tied: tuple[tuple[str, ...], ...]
+    branches: tuple[str, ...]
+    protected: dict[str, str]
+
+    def __repr__(self) -> str:
+        width = max(map(len, [*self.layer_flops, *self.protected, ""]))
+        sections = {
+            "FLOPs by layer": [
+                f"{name:<{width}}  {flops:>15,.0f}  {flops / self.flops:6.1%}"
+                for name, flops in self.layer_flops.items()
+            ],
+            "Tied together": [", ".join(names) for names in self.tied],
+            "Removable residual branches, by their add": list(self.branches),
+            "Protected": [f"{name:<{width}}  {why}" for name, why in self.protected.items()],
+        }
+        lines = [
+            f"{self.flops:,.0f} FLOPs an example, {self.params:,} parameters. "
+            f"{self.prunable_share:.1%} of the FLOPs can be pruned."
+        ]
+        for title, rows in sections.items():
+            if rows:
+                lines += ["", f"{title}:", *(f"  {row}" for row in rows)]
+        return "\n".join(lines)
+
+
+def frozen_channels(graph: ChannelGraph) -> np.ndarray:
+    """The channels that a frozen kernel reads or writes. Training can't drive those to zero."""
+    frozen = np.zeros(graph.size, bool)
+    for binding in graph.with_role("reads", "writes"):
+        frozen[binding.ids] |= not binding.variable.trainable
+    return frozen
+
+
+def analyze(model: Any, *, exclude: Sequence[str] = ()) -> Analysis:
+    """Shows each layer's cost, what is tied together, and what can't be pruned and why.
+
+    Args:
+        model: A Functional or Sequential model.
+        exclude: Names or glob patterns of layers whose output channels must stay.
+
+    Example:
+        print(analyze(keras.applications.MobileNetV2(weights=None)))
+    """
+    graph = ChannelGraph(model, exclude)
+    cost, frozen = Cost.of(graph), frozen_channels(graph)
+    macs = np.array([term.macs for term in graph.terms])
+    layer_flops: dict[str, float] = {}
+    for term, value in zip(graph.terms, macs * term_sizes(graph), strict=True):
+        if value:
+            layer_flops[term.call.name] = layer_flops.get(term.call.name, 0.0) + 2 * float(value)
+
+    reasons: dict[Call, str] = dict(graph.protected)
+    writers: dict[int, dict[str, None]] = {}
+    for binding in graph.with_role("writes"):
+        for channel in binding.ids[~graph.pinned[binding.ids]].tolist():
+            writers.setdefault(channel, {})[binding.call.name] = None
+        if reason := graph.reason(binding.ids):
+            reasons.setdefault(binding.call, reason)
+        elif frozen[binding.ids].any():
+            reasons[binding.call] = "is frozen, or tied to a frozen layer"
+
+    left = float(macs @ term_sizes(graph, graph.pinned | frozen))
+    return Analysis(
+        flops=cost.flops,
+        params=cost.params,
+        prunable_share=1 - left / cost.macs if cost.macs else 0.0,
+        layer_flops=layer_flops,
+        tied=tuple(dict.fromkeys(tuple(names) for names in writers.values() if len(names) > 1)),
+        branches=tuple(dict.fromkeys(branch.add.name for branch in find_branches(graph))),
+        protected={call.name: reasons[call] for call in graph.calls if call in reasons},
+    )

@@ -1,0 +1,138 @@
+"""The one table of layer rules. A kind of call that isn't in it keeps its channels."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import keras
+from keras import layers
+
+from keras_prunetrain.graph.rules import kernels, merges, pointwise, shapes
+from keras_prunetrain.graph.site import Site, Unfollowable
+from keras_prunetrain.internals.nodes import operation_key
+
+Rule = Callable[[Site], None]
+
+
+def _ranks(*names: str) -> list[type]:
+    return [getattr(layers, name.format(f"{rank}D")) for name in names for rank in (1, 2, 3)]
+
+
+def _ops(names: str) -> list[str]:
+    return [f"ops.{name}" for name in names.split()]
+
+
+_TABLE: list[tuple[Rule, list[Any]]] = [
+    (kernels.dense, [layers.Dense]),
+    (kernels.convolution, _ranks("Conv{}")),
+    (kernels.transposed_convolution, _ranks("Conv{}Transpose")),
+    (kernels.depthwise_convolution, [layers.DepthwiseConv1D, layers.DepthwiseConv2D]),
+    (kernels.separable_convolution, [layers.SeparableConv1D, layers.SeparableConv2D]),
+    (pointwise.activation, [layers.Activation]),
+    (pointwise.batch_normalization, [layers.BatchNormalization]),
+    (pointwise.dropout, [layers.Dropout, layers.AlphaDropout]),
+    (pointwise.elementwise, [layers.ELU, layers.Identity, layers.LeakyReLU, layers.ReLU]),
+    (pointwise.elementwise, [layers.GaussianDropout, layers.GaussianNoise]),
+    (pointwise.elementwise, _ranks("SpatialDropout{}")),
+    (pointwise.elementwise, _ops("Abs Absolute Cast Cos Exp Log Log1p Negative Rsqrt Sin Sqrt")),
+    (pointwise.elementwise, _ops("Celu Elu Gelu HardSigmoid HardSilu HardTanh LeakyRelu Mish")),
+    (pointwise.elementwise, _ops("LogSigmoid ReLU Relu Relu6 Selu Sigmoid Silu Softplus Softsign")),
+    (pointwise.elementwise, _ops("Square StopGradient Tanh")),
+    (pointwise.clip, _ops("Clip")),
+    (pointwise.normalization, [layers.Normalization]),
+    (pointwise.prelu, [layers.PReLU]),
+    (pointwise.rescaling, [layers.Rescaling]),
+    (pointwise.softmax, [layers.Softmax, *_ops("LogSoftmax Softmax")]),
+    (merges.merge, [layers.Add, layers.Average, layers.Multiply, layers.Subtract]),
+    (merges.merge, [layers.Maximum, layers.Minimum]),
+    (merges.binary_operation, _ops("Add Divide Maximum Minimum Multiply Power Subtract")),
+    (merges.binary_operation, _ops("TrueDivide")),
+    (merges.concatenate, [layers.Concatenate, *_ops("Concatenate")]),
+    (shapes.spatial, _ranks("AveragePooling{}", "GlobalAveragePooling{}")),
+    (shapes.spatial, _ranks("MaxPooling{}", "GlobalMaxPooling{}")),
+    (shapes.spatial, _ranks("Cropping{}", "UpSampling{}", "ZeroPadding{}")),
+    (shapes.spatial, _ranks("AdaptiveAveragePooling{}", "AdaptiveMaxPooling{}")),
+    (shapes.spatial, [layers.Resizing]),
+    (shapes.expand_dims, _ops("ExpandDims")),
+    (shapes.flatten, [layers.Flatten]),
+    (shapes.get_item, _ops("GetItem")),
+    (shapes.permute, [layers.Permute]),
+    (shapes.reduction, _ops("Amax Amin Max Mean Min Sum")),
+    (shapes.reshape_layer, [layers.Reshape]),
+    (shapes.reshape_operation, _ops("Reshape")),
+    (shapes.squeeze, _ops("Squeeze")),
+    (shapes.transpose, _ops("Transpose")),
+]
+# Keyed by exact class: a subclass may do anything in its `call`.
+RULES: dict[type | str, Rule] = {key: rule for rule, keys in _TABLE for key in keys}
+
+_MIXERS = (
+    layers.GroupNormalization,
+    layers.LayerNormalization,
+    layers.RMSNormalization,
+    layers.UnitNormalization,
+)
+
+
+def apply_rule(site: Site) -> None:
+    """Runs the rule for a call, or raises `Unfollowable`."""
+    rule = RULES.get(operation_key(site.layer))
+    if isinstance(site.layer, _MIXERS) and rule is None:
+        raise Unfollowable("mixes channels")
+    if rule is None:
+        raise Unfollowable("has no rule")
+    if len(site.call.outputs) != 1:
+        raise Unfollowable("has several outputs")
+    rule(site)
+
+
+def register_rule(
+    layer_class: type,
+    *,
+    like: type | None = None,
+    weights: Mapping[str, int] | None = None,
+    width_argument: str | None = None,
+    axis: int = -1,
+) -> None:
+    """Lets channels be pruned through a layer class of your own.
+
+    Without `like`, you promise that the layer takes one tensor and that each output channel
+    depends on the same input channel alone. It must be constructible from its `get_config`.
+
+    Args:
+        layer_class: A subclass of `keras.Layer`.
+        like: A stock layer class that has the same attributes and treats channels the same way,
+            such as `keras.layers.Conv2D` for a subclass of it.
+        weights: For each attribute holding a variable with an entry per channel, the variable's
+            channel axis.
+        width_argument: The constructor argument, if any, that gives the number of channels.
+        axis: The channel axis of the layer's input and output.
+
+    Example:
+        register_rule(LayerScale, weights={"gamma": 0})
+    """
+    if not (isinstance(layer_class, type) and issubclass(layer_class, keras.Layer)):
+        raise TypeError(f"Expected a subclass of `keras.Layer`. Received: {layer_class!r}")
+    if like is not None and (like not in RULES or weights or width_argument):
+        raise ValueError(
+            "`like` must be a layer class that has a rule, and can't be combined with `weights` "
+            f"or `width_argument`. Received: like={like!r}"
+        )
+
+    def channelwise(site: Site) -> None:
+        if len(site.shapes) != 1:
+            raise Unfollowable("takes more than one tensor")
+        ids = site.input(axis)
+        for name, weight_axis in (weights or {}).items():
+            variable = getattr(site.layer, name, None)
+            if not isinstance(variable, keras.Variable) or variable.shape[weight_axis] != len(ids):
+                raise ValueError(
+                    f"The rule for {layer_class.__name__} expects `{name}` to be a variable with "
+                    f"{len(ids)} entries on axis {weight_axis}. Correct `weights` in "
+                    f"`register_rule`. Received: {name}={variable!r}"
+                )
+            site.weight(variable, weight_axis, ids)
+        if width_argument is not None:
+            site.setting(width_argument, ids)
+        site.output(axis, ids)
+
+    RULES[layer_class] = channelwise if like is None else RULES[like]

@@ -1,0 +1,125 @@
+"""Rules for calls that move, pool or reshape values without mixing channels."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from keras_prunetrain.graph.rules.pointwise import axes, elementwise, with_count
+from keras_prunetrain.graph.site import Site, Unfollowable
+from keras_prunetrain.internals.nodes import node_arguments
+
+
+def spatial(site: Site) -> None:
+    """Pooling, padding, cropping and resizing: the channel axis is left alone."""
+    if site.lane() is None:
+        site.forward()
+    else:
+        site.output(site.channel_axis, site.input(site.channel_axis))
+
+
+def reduction(site: Site) -> None:
+    if (lane := site.lane()) is None:
+        return site.forward()
+    reduced = axes(site.layer.axis, site.shapes[0])
+    if lane.axis in reduced:
+        raise Unfollowable("mixes channels")
+    dropped = 0 if site.layer.keepdims else sum(axis < lane.axis for axis in reduced)
+    site.output(lane.axis - dropped, lane.ids)
+
+
+def permute(site: Site) -> None:
+    _transpose(site, [0, *site.layer.dims])
+
+
+def transpose(site: Site) -> None:
+    _transpose(site, site.layer.axes or range(len(site.output_shape))[::-1])
+
+
+def _transpose(site: Site, order: Any) -> None:
+    if (lane := site.lane()) is None:
+        return site.forward()
+    site.output([axis % len(order) for axis in order].index(lane.axis), lane.ids)
+
+
+def expand_dims(site: Site) -> None:
+    if (lane := site.lane()) is None:
+        return site.forward()
+    added = axes(site.layer.axis, site.output_shape)
+    old = [axis for axis in range(len(site.output_shape)) if axis not in added]
+    site.output(old[lane.axis], lane.ids)
+
+
+def squeeze(site: Site) -> None:
+    if (lane := site.lane()) is None:
+        return site.forward()
+    removed = axes(site.layer.axis, site.shapes[0])
+    if lane.axis in removed:
+        raise Unfollowable("may squeeze the channel axis")
+    site.output(lane.axis - sum(axis < lane.axis for axis in removed), lane.ids)
+
+
+def get_item(site: Site) -> None:
+    args, _ = node_arguments(site.call.node, lambda x: x)
+    key = list(args[1]) if isinstance(args[1], tuple) else [args[1]]
+    if (lane := site.lane()) is not None:
+        if not all(isinstance(part, slice) for part in key):
+            raise Unfollowable("indexes with more than plain slices")
+        if lane.axis < len(key) and key[lane.axis] != slice(None):
+            raise Unfollowable("slices channels by position")
+    elementwise(site)
+
+
+def flatten(site: Site) -> None:
+    if (lane := site.lane()) is None:
+        return site.forward()
+    shape, axis = site.shapes[0][1:], lane.axis - 1
+    if site.channel_axis == 1:  # Keras moves the channels last before it flattens.
+        shape, axis = (*shape[1:], shape[0]), (axis - 1) % len(shape)
+    site.output(1, _reshaped(site, shape, axis, lane.ids)[1])
+
+
+def reshape_layer(site: Site) -> None:
+    _reshape(site, "target_shape", site.layer.target_shape)
+
+
+def reshape_operation(site: Site) -> None:
+    _reshape(site, "newshape", site.layer.newshape)
+
+
+def _reshape(site: Site, key: str, target: Any) -> None:
+    if (lane := site.lane()) is None:
+        return site.forward()
+    if len(site.shapes) > 1 or len(site.output_shape) < 2:
+        raise Unfollowable("reshapes channels out of reach")
+    shape = site.shapes[0][1:]
+    if None not in shape:
+        position, ids = _reshaped(site, shape, lane.axis - 1, lane.ids)
+    elif lane.axis == len(shape) and site.output_shape[-1] == len(lane.ids):
+        position, ids = -1, lane.ids
+    else:
+        raise Unfollowable("reshapes a tensor of unknown size")
+    site.output(position, ids)
+    if target[position] != -1:
+        site.setting(key, ids, with_count(target, position))
+
+
+def _reshaped(site: Site, shape: Any, axis: int, ids: np.ndarray) -> tuple[int, np.ndarray]:
+    """The (negative) output axis that holds the channels after a reshape, and their order on it."""
+    target = site.output_shape[1:]
+    if None in shape or None in target or math.prod(shape) != math.prod(target):
+        raise Unfollowable("reshapes a tensor of unknown size")
+    outer, inner = math.prod(shape[:axis]), math.prod(shape[axis + 1 :])
+    spans = [
+        (position, math.prod(target[:position]), math.prod(target[position:][1:]))
+        for position in range(-1, -len(target) - 1, -1)
+    ]
+    for position, before, after in spans:
+        if outer % before == 0 and inner % after == 0:
+            return position, np.tile(np.repeat(ids, inner // after), outer // before)
+    if len(shape) == 1:
+        # A flat vector becomes a feature map: the units that land in one channel go together.
+        rows = ids.reshape(-1, target[-1])
+        site.tie(rows[:1], rows)
+        return -1, rows[0]
+    raise Unfollowable("spreads channels over several axes")
