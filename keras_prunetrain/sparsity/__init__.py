@@ -1,0 +1,1 @@
+"""Which channels go. Everything here ends in a `Plan`."""

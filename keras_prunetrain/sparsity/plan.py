@@ -1,0 +1,87 @@
+"""A plan: what a rebuild removes."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from keras_prunetrain.graph.branches import Branch, find_branches
+from keras_prunetrain.graph.channels import ChannelGraph
+from keras_prunetrain.graph.flatten import Call
+
+
+class Prunable(ChannelGraph):
+    """A channel graph that also knows its residual branches."""
+
+    @cached_property
+    def branches(self) -> dict[tuple[int, int], Branch]:
+        return {branch.key: branch for branch in find_branches(self)}
+
+
+@dataclass(frozen=True, order=True)
+class Cut:
+    """The removal of one operand of an add. `constant` is what it emitted; empty for zero."""
+
+    add: int
+    operand: int
+    constant: tuple[float, ...] = ()
+
+    @property
+    def key(self) -> tuple[int, int]:
+        return self.add, self.operand
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The channels and residual branches to remove from one graph. False when there are none."""
+
+    channels: tuple[int, ...] = ()
+    cuts: tuple[Cut, ...] = ()
+
+    @classmethod
+    def keeping(cls, keep: np.ndarray, cuts: Any = ()) -> "Plan":
+        return cls(tuple(np.flatnonzero(~keep).tolist()), tuple(sorted(cuts)))
+
+    def __bool__(self) -> bool:
+        return bool(self.channels or self.cuts)
+
+    def keep(self, graph: Prunable) -> np.ndarray:
+        """For each channel of `graph`, whether it survives."""
+        keep = np.ones(graph.size, bool)
+        keep[list(self.channels)] = False
+        return keep
+
+    def removed_calls(self, graph: Prunable) -> set[Call]:
+        return {call for cut in self.cuts for call in graph.branches[cut.key].calls}
+
+    def to_json(self, graph: Prunable) -> dict[str, Any]:
+        """The plan by layer position and filter, which doesn't depend on how we number channels."""
+        return {
+            "dropped": {
+                layer: np.flatnonzero(dropped).tolist()
+                for layer, dropped in by_layer(graph, ~self.keep(graph)).items()
+                if any(dropped)
+            },
+            "cuts": [[cut.add, cut.operand, list(cut.constant)] for cut in self.cuts],
+        }
+
+    @classmethod
+    def from_json(cls, graph: Prunable, stored: dict[str, Any]) -> "Plan":
+        keep = np.ones(graph.size, bool)
+        for binding in graph.with_role("writes"):
+            keep[binding.ids[stored["dropped"].get(str(binding.call.index), [])]] = False
+        return cls.keeping(keep, [Cut(a, o, tuple(constant)) for a, o, constant in stored["cuts"]])
+
+
+def by_layer(graph: ChannelGraph, values: np.ndarray) -> dict[str, list[Any]]:
+    """A value for each channel, listed under the position of each layer that writes it."""
+    return {str(b.call.index): values[b.ids].tolist() for b in graph.with_role("writes")}
+
+
+def from_layers(graph: ChannelGraph, stored: dict[str, list[float]]) -> np.ndarray:
+    """The inverse of `by_layer`."""
+    values = np.zeros(graph.size)
+    for binding in graph.with_role("writes"):
+        values[binding.ids] = stored[str(binding.call.index)]
+    return values

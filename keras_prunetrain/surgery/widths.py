@@ -1,0 +1,92 @@
+"""Width specs: a pruned architecture as a small JSON value."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import keras
+import numpy as np
+
+from keras_prunetrain.checks import check_integer
+from keras_prunetrain.graph.channels import ChannelGraph
+from keras_prunetrain.sparsity.plan import Cut, Plan, Prunable
+
+FORMAT = "keras-prunetrain-widths"
+VERSION = 1
+
+
+def width_spec(model: Any) -> dict[str, Any]:
+    """Describes a model's architecture, for `build_model(..., widths=spec)`.
+
+    Args:
+        model: A Functional or Sequential model.
+
+    Returns:
+        A JSON-able dict. `"widths"` has the output width of each convolution and dense layer.
+        `"removed_branches"` has, for each add that lost its branch, the constant left in its
+        place (`None` for zero).
+
+    Example:
+        json.dumps(width_spec(model))
+    """
+    graph = ChannelGraph(model)
+    removed = {}
+    for call in graph.calls:
+        layer = call.operation
+        if type(layer) is keras.layers.Identity:
+            removed[call.name] = None
+        elif type(layer) is keras.layers.Rescaling and np.ndim(layer.offset):
+            if np.ndim(layer.scale) == 0 and layer.scale == 1 and call.inputs[0] in graph.lanes:
+                removed[call.name] = np.ravel(layer.offset).tolist()
+    return {
+        "format": FORMAT,
+        "version": VERSION,
+        "widths": {b.call.name: len(b.ids) for b in graph.with_role("writes")},
+        "removed_branches": removed,
+    }
+
+
+def plan_for_spec(graph: Prunable, spec: Any) -> Plan:
+    """The plan that gives a dense graph the architecture in `spec`."""
+    if not isinstance(spec, Mapping) or spec.get("format") != FORMAT or "widths" not in spec:
+        raise ValueError(
+            "`widths` must be a dict from `width_spec(model)`, or the parsed contents of a "
+            f"widths.json. Received: {str(spec)[:80]}"
+        )
+    if spec.get("version") != VERSION:
+        raise ValueError(
+            f"This release reads width specs of version {VERSION}; upgrade keras-prunetrain for "
+            f"newer ones. Received: version {spec.get('version')!r}"
+        )
+    writers = {binding.call.name: binding for binding in graph.with_role("writes")}
+    widths, removed = spec["widths"], spec.get("removed_branches", {})
+    branches = {branch.add.name: branch for branch in graph.branches.values() if branch.gate}
+    if unknown := [*(set(widths) - set(writers)), *(set(removed) - set(branches))]:
+        raise ValueError(
+            f"The width spec names layers that '{graph.model.name}' doesn't have; is it for "
+            f"another model? Received: {sorted(unknown)[:5]}"
+        )
+
+    keep = np.ones(graph.size, bool)
+    for name, width in widths.items():
+        check_integer(f"widths[{name!r}]", width, 1)
+        keep[writers[name].ids[width:]] = False
+    keep |= graph.pinned
+    for name, width in widths.items():
+        if (actual := int(keep[writers[name].ids].sum())) != width:
+            raise ValueError(
+                f"'{name}' would be {actual} wide. A layer can't outgrow the dense model, layers "
+                "joined by an add must agree, and the last one must match `num_classes`. "
+                f"Received: {width}"
+            )
+
+    cuts = []
+    for name, constant in removed.items():
+        mask = keep[graph.lanes[branches[name].add.outputs[0]].ids]
+        values = np.zeros(len(mask))
+        if constant is not None and len(constant) != mask.sum():
+            raise ValueError(
+                f"The constant of '{name}' needs {mask.sum()} values. Received: {len(constant)}"
+            )
+        values[mask] = constant or 0
+        cuts.append(Cut(*branches[name].key, tuple(values.tolist()) if constant else ()))
+    return Plan.keeping(keep, cuts)
