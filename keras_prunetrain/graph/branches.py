@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass
+from functools import partial
 
 import keras
 import numpy as np
@@ -99,7 +100,8 @@ def _is_bypassed(calls: list[Call], others: list[Tensor]) -> bool:
     inside = set(calls)
     entries = {t for call in calls for t in call.inputs if t.producer not in inside}
     earliest = min(t.producer.index if t.producer else -1 for t in entries)
-    seen, stack = set(), list(others)
+    seen: set[Tensor] = set()
+    stack = list(others)
     while stack and not entries <= seen:
         tensor = stack.pop()
         if tensor not in seen:
@@ -127,6 +129,10 @@ def _gate(
     return tuple(gate) if all(b.variable.trainable for b in gate) else ()
 
 
+def _value_of(values: dict[int, object], tensor: object) -> object:
+    return values[id(tensor)]
+
+
 def branch_constant(graph: ChannelGraph, branch: Branch, dead: set[Call]) -> np.ndarray | None:
     """What a branch emits on each channel, if its `dead` kernels make that a constant.
 
@@ -142,7 +148,7 @@ def branch_constant(graph: ChannelGraph, branch: Branch, dead: set[Call]) -> np.
         else:
             continue
         by_id = dict(zip(map(id, call.node.input_tensors), inputs, strict=True))
-        args, kwargs = node_arguments(call.node, lambda x, by_id=by_id: by_id[id(x)])  # type: ignore[misc]
+        args, kwargs = node_arguments(call.node, partial(_value_of, by_id))
         if kwargs.get("training"):
             return None
         values[call.outputs[0]] = call.operation(*args, **kwargs)

@@ -27,7 +27,7 @@ def rewire(model: Any, replacements: Mapping[int, Callable[[Any], Any]]) -> Any:
 
 
 def convolutions_with_norms(model: Any) -> list[tuple[Any, Any | None]]:
-    """Each plain top-level `Conv2D`, and the batch norm that alone takes its output, if one does."""
+    """Each plain top-level `Conv2D`, and the batch norm, if any, that alone takes its output."""
     graph: Any = nodes.stored_graph(model)
     calls = nodes.ordered_nodes(graph)
     uses = Counter(id(node.operation) for node in calls)

@@ -29,20 +29,24 @@ def width_spec(model: Any) -> dict[str, Any]:
         json.dumps(width_spec(model))
     """
     graph = ChannelGraph(model)
-    removed = {}
+    removed: dict[str, list[float] | None] = {}
     for call in graph.calls:
         layer = call.operation
         if type(layer) is keras.layers.Identity:
             removed[call.name] = None
-        elif type(layer) is keras.layers.Rescaling and np.ndim(layer.offset):
-            if np.ndim(layer.scale) == 0 and layer.scale == 1 and call.inputs[0] in graph.lanes:
-                removed[call.name] = np.ravel(layer.offset).tolist()
+        elif _only_shifts(layer) and call.inputs[0] in graph.lanes:
+            removed[call.name] = np.ravel(layer.offset).tolist()
     return {
         "format": FORMAT,
         "version": VERSION,
         "widths": {b.call.name: len(b.ids) for b in graph.with_role("writes")},
         "removed_branches": removed,
     }
+
+
+def _only_shifts(layer: Any) -> bool:
+    is_rescaling = type(layer) is keras.layers.Rescaling
+    return is_rescaling and np.ndim(layer.offset) > 0 and np.array_equal(layer.scale, 1)
 
 
 def plan_for_spec(graph: Prunable, spec: Any) -> Plan:
