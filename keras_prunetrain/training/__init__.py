@@ -1,0 +1,1 @@
+"""The callback, the driver and the engine they share."""

@@ -1,0 +1,206 @@
+"""`fit`: the driver that restarts Keras's `fit` for each phase, and checkpoints and resumes."""
+
+import os
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import keras
+
+from keras_prunetrain.checks import check_integer
+from keras_prunetrain.distribution import gather, worker_count, worker_index
+from keras_prunetrain.internals.trainer import without_symbolic_build
+from keras_prunetrain.training import resume
+from keras_prunetrain.training.callback import Interrupted, PruneTrainCallback
+from keras_prunetrain.training.checkpoints import Checkpoint, load_checkpoint, save_checkpoint
+from keras_prunetrain.training.engine import Engine
+from keras_prunetrain.training.sharding import DataSource, length
+from keras_prunetrain.training.signals import deferred_signals, exit_for
+
+
+def fit(
+    model: Any,
+    data: Callable[..., Any],
+    *,
+    epochs: int = 1,
+    batch_size: int = 128,
+    validation_data: Any = None,
+    callbacks: Sequence[Any] | None = None,
+    checkpoint_dir: str | os.PathLike[str] | None = None,
+    run_config: dict[str, Any] | None = None,
+    verbose: int | str = "auto",
+    **options: Any,
+) -> Any:
+    """Trains and prunes `model` in place, on any number of devices and workers.
+
+    Args:
+        model: A compiled Functional or Sequential model, made in its strategy's scope.
+        data: A function from a global batch size to a `tf.data.Dataset` of one epoch. If it has
+            a parameter `epoch`, it is called for every epoch. If it has a parameter `shard`, it
+            gets `(worker, workers)` and one worker's batch size, and returns that worker's share;
+            all shares need the same number of batches.
+        epochs: The length of the whole run, also when it is resumed.
+        batch_size: The global batch size to start with.
+        validation_data: A batched dataset, or a function like `data`. On one worker, anything that
+            Keras's `fit` takes.
+        callbacks: They see one continuous run. A `PruneTrainCallback` among them sets the options.
+        checkpoint_dir: Where each epoch is saved, and where a run to resume is looked for.
+        run_config: JSON-able values of your own that must be the same when the run is resumed.
+        verbose: As in Keras's `fit`.
+        **options: The arguments of `PruneTrainCallback`.
+
+    Returns:
+        A `History` of all the epochs, including those before a resumption.
+
+    Example:
+        history = fit(model, dataset.batch, epochs=20, checkpoint_dir="checkpoints")
+    """
+    check_integer("epochs", epochs, 1)
+    check_integer("batch_size", batch_size, 1)
+    if not getattr(model, "compiled", False):
+        raise ValueError("Call `model.compile(...)` before `keras_prunetrain.fit`.")
+    strategy = model.distribute_strategy
+    if batch_size % strategy.num_replicas_in_sync:
+        raise ValueError(
+            f"`batch_size` must be a multiple of the {strategy.num_replicas_in_sync} replicas. "
+            f"Received: {batch_size}"
+        )
+    others = list(callbacks or [])
+    callback = next((c for c in others if isinstance(c, PruneTrainCallback)), None)
+    if callback is None:
+        callback = PruneTrainCallback(**options)
+    elif options:
+        raise ValueError(
+            f"Pass {', '.join(options)} to the PruneTrainCallback in `callbacks`, not to `fit`."
+        )
+    else:
+        others.remove(callback)
+
+    source = DataSource(data, strategy)
+    first = source.dataset(batch_size, 0)
+    engine = callback._prepare(model, first.element_spec, batch_size, epochs, length(first), others)
+    verbose = verbose if worker_index(strategy) == 0 else 0
+    run = _Run(engine, [callback, *others], verbose)
+    if checkpoint_dir is not None:
+        run.use_checkpoints(Path(checkpoint_dir), run_config or {})
+    if callable(validation_data) or (validation_data is not None and worker_count(strategy) > 1):
+        function = validation_data if callable(validation_data) else lambda _: validation_data
+        held_out = DataSource(function, strategy, "validation_data")
+        run.train(source, held_out.distribute(held_out.dataset(batch_size, 0)))
+    else:
+        run.train(source, validation_data)
+    return model.history
+
+
+class _PhaseOver(Exception):
+    """Leaves Keras's `fit` without its ending, which would overwrite weights with their EMA."""
+
+
+class _Run(keras.callbacks.CallbackList):
+    """One list of callbacks for all the phases, which hides the restarts from them."""
+
+    def __init__(self, engine: Engine, callbacks: list[Any], verbose: int | str) -> None:
+        super().__init__(
+            callbacks,
+            add_history=True,
+            add_progbar=verbose != 0,
+            model=engine.model,
+            verbose=verbose,
+            epochs=engine.epochs.stop,
+            steps=None,
+        )
+        self._engine = engine
+        self._is_chief = worker_index(engine.model.distribute_strategy) == 0
+        self._folder: Path | None = None
+        self._resumed: Checkpoint | None = None
+        self._begun = self._restart_each_epoch = False
+
+    def use_checkpoints(self, folder: Path, run_config: dict[str, Any]) -> None:
+        self._folder = folder
+        self._identity = resume.run_identity(self._engine, run_config)
+        if self._is_chief:
+            folder.mkdir(parents=True, exist_ok=True)
+        self._resumed = load_checkpoint(folder, set_aside=self._is_chief)
+        if self._resumed is not None:
+            resume.check_identity(self._resumed, self._identity)
+            resume.restore(self._engine, self._resumed)
+            if self._is_chief and self.params["verbose"]:
+                print(f"Resuming at epoch {self._engine.progress.position:.2f}.", flush=True)
+            for callback in self.callbacks:
+                if isinstance(callback, keras.callbacks.CSVLogger):
+                    callback.append = True
+        resume.check_workers_agree(self._engine)
+
+    def train(self, source: DataSource, validation_data: Any) -> None:
+        engine, model = self._engine, self._engine.model
+        received: list[int] = []
+        with ExitStack() as stack:
+            stack.enter_context(without_symbolic_build(model))
+            if self._folder is not None:
+                request = partial(setattr, engine, "stop_requested", True)
+                received = stack.enter_context(deferred_signals(request))
+            if self._resumed is not None and self._resumed.state["stopped"]:
+                engine.progress.epoch = engine.epochs.stop
+            while True:
+                try:
+                    return self._phase(source, validation_data)
+                except _PhaseOver:
+                    if not engine.stop_agreed:
+                        continue
+                except Interrupted:
+                    self._save()
+                raise exit_for(received)
+
+    def _phase(self, source: DataSource, validation_data: Any) -> None:
+        engine, progress = self._engine, self._engine.progress
+        if not progress.batches:
+            progress.incoming_size = engine.batch_size
+        dataset = source.dataset(progress.incoming_size, min(progress.epoch, engine.epochs[-1]))
+        if progress.batches:
+            dataset = dataset.skip(progress.batches)
+        self._restart_each_epoch = source.takes_epoch or progress.batches > 0
+        self.set_params({**self.params, "steps": length(dataset)})
+        engine.model.fit(
+            source.distribute(dataset),
+            epochs=engine.epochs.stop,
+            initial_epoch=progress.epoch,
+            validation_data=validation_data,
+            callbacks=self,
+            shuffle=False,
+        )
+
+    def on_train_begin(self, logs: Any = None) -> None:
+        if not self._begun:
+            self._begun = True
+            super().on_train_begin(logs)
+            if self._resumed is not None:
+                resume.restore_callbacks(self._resumed, self._engine.model, self.callbacks)
+                self._resumed = None
+
+    def on_epoch_begin(self, epoch: int, logs: Any = None) -> None:
+        # In an epoch that was interrupted, a scheduler has had its turn already.
+        again = self._engine.progress.batches > 0
+        for callback in self.callbacks:
+            if not (again and isinstance(callback, keras.callbacks.LearningRateScheduler)):
+                callback.on_epoch_begin(epoch, logs or {})
+
+    def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
+        super().on_epoch_end(epoch, logs)
+        engine, model = self._engine, self._engine.model
+        # Workers must leave together, whichever of them was told to.
+        engine.stop_agreed = bool(gather(model.distribute_strategy, engine.stop_requested).any())
+        model.stop_training = bool(gather(model.distribute_strategy, model.stop_training).any())
+        self._save()
+        grown = engine.batch_size != engine.progress.incoming_size
+        finished = model.stop_training or epoch + 1 == engine.epochs.stop
+        if not finished and (grown or self._restart_each_epoch or engine.stop_agreed):
+            raise _PhaseOver
+
+    def _save(self) -> None:
+        if self._folder is not None:
+            self._engine.pruner.average_replicas()
+            if self._is_chief:
+                checkpoint = resume.capture(self._engine, self._identity, self.callbacks)
+                save_checkpoint(self._folder, checkpoint)

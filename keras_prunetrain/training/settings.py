@@ -1,0 +1,65 @@
+"""The options of a run, checked once."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from keras_prunetrain.checks import check_integer, check_number
+
+LR_SCALINGS = ("auto", "linear", "sqrt", "none")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of `PruneTrainCallback`, which documents them."""
+
+    penalty_ratio: float
+    target_flops: float | None
+    interval: float | None
+    threshold: float
+    round_to: int
+    exclude: Sequence[str]
+    grow_batch: bool
+    max_batch_size: int | None
+    memory_limit: float | None
+    lr_scaling: str | Callable[[float], float]
+    fast_step: bool
+    dense_epochs: int
+    prune_epoch: int | None
+    finetune_epochs: int
+    verbose: bool
+
+    def __post_init__(self) -> None:
+        check_number("penalty_ratio", self.penalty_ratio, 0, 1)
+        check_number("threshold", self.threshold, 0)
+        check_integer("round_to", self.round_to, 1)
+        check_integer("dense_epochs", self.dense_epochs, 0)
+        check_integer("finetune_epochs", self.finetune_epochs, 0)
+        if self.target_flops is not None:
+            check_number("target_flops", self.target_flops, 0, 1, "(]")
+        for name in ("interval", "memory_limit"):
+            if getattr(self, name) is not None:
+                check_number(name, getattr(self, name), 0, ends="()")
+        for name in ("max_batch_size", "prune_epoch"):
+            if getattr(self, name) is not None:
+                check_integer(name, getattr(self, name), 1)
+        if not callable(self.lr_scaling) and self.lr_scaling not in LR_SCALINGS:
+            raise ValueError(
+                f"`lr_scaling` must be one of {', '.join(LR_SCALINGS)}, or a function from the "
+                f"batch's growth to the learning rate's. Received: {self.lr_scaling!r}"
+            )
+        if not all(isinstance(name, str) for name in self.exclude):
+            raise ValueError(f"`exclude` must be a list of layer names. Received: {self.exclude!r}")
+
+    @property
+    def prunes(self) -> bool:
+        return self.penalty_ratio > 0 or self.target_flops is not None
+
+    def to_json(self) -> dict[str, Any]:
+        """The settings that shape a run."""
+        values = {k: v.item() if isinstance(v, np.generic) else v for k, v in vars(self).items()}
+        del values["verbose"]
+        scaling = "custom" if callable(self.lr_scaling) else self.lr_scaling
+        return {**values, "exclude": list(self.exclude), "lr_scaling": scaling}
