@@ -1,0 +1,47 @@
+import keras
+import numpy as np
+import pytest
+from keras import layers
+
+from keras_prunetrain import analyze, width_spec
+from keras_prunetrain.graph.cost import Cost
+from keras_prunetrain.sparsity.budget import Budget, Scores
+from keras_prunetrain.sparsity.plan import Plan, Prunable
+from keras_prunetrain.surgery.fading import Fader
+from keras_prunetrain.surgery.prune import apply_plan
+from tests.helpers import chain, images, residual
+
+
+def tangled():
+    inputs = keras.Input((6, 6, 3))
+    x = layers.Conv2D(48, 1)(inputs)
+    x = layers.Concatenate()([x, layers.Conv2D(32, 3, padding="same", groups=4)(x), x])
+    x = layers.Conv2D(40, 1)(layers.DepthwiseConv2D(3, depth_multiplier=2)(x))
+    return keras.Model(inputs, layers.Dense(3)(layers.Flatten()(x)))
+
+
+@pytest.mark.parametrize("make", [chain, residual, tangled])
+@pytest.mark.parametrize("target", [0.7, 0.3, 0.0])
+def test_plans_meet_the_target_and_fading_makes_them_exact(make, target):
+    rng, model = np.random.default_rng(0), make()
+    graph = Prunable(model)
+    budget, dense = Budget(graph, round_to=8), Cost.of(graph).macs
+    scores = Scores(rng.random(graph.size), {key: 20 * rng.random() for key in graph.branches})
+    plan = budget.choose(scores, target * dense, target * dense, Plan())
+    assert Plan.from_json(graph, plan.to_json(graph)) == plan
+
+    Fader(graph, Plan(), plan).apply(0.0)
+    pruned, x = apply_plan(graph, plan), images(4)[0]
+    np.testing.assert_allclose(pruned(x), model(x), atol=1e-5)
+    macs = analyze(pruned).flops / 2
+    assert macs <= target * dense if target else macs == budget.floor()
+    assert all(width % 8 == 0 or width == 3 for width in width_spec(pruned)["widths"].values())
+
+
+def test_the_lowest_scores_go():
+    graph = Prunable(chain())
+    first = graph.with_role("writes")[0].ids
+    scores = np.ones(graph.size)
+    scores[first[5:13]] = 0
+    plan = Budget(graph, 8).choose(Scores(scores, {}), 0.9 * Cost.of(graph).macs, 0, Plan())
+    assert plan.channels == tuple(first[5:13])

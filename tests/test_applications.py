@@ -1,0 +1,79 @@
+"""Networks that other people wrote, under the bare callback."""
+
+import keras
+import numpy as np
+import pytest
+from keras import layers
+
+from keras_prunetrain import PruneTrainCallback, analyze
+from tests.helpers import LOSS, served
+
+FAMILIES = {
+    "ConvNeXtTiny": 32,
+    "DenseNet121": 32,
+    "EfficientNetB0": 32,
+    "EfficientNetV2B0": 32,
+    "InceptionResNetV2": 75,
+    "InceptionV3": 75,
+    "MobileNet": 32,
+    "MobileNetV2": 32,
+    "MobileNetV3Small": 32,
+    "NASNetMobile": 32,
+    "ResNet50": 32,
+    "ResNet50V2": 32,
+    "VGG16": 32,
+    "Xception": 71,
+}
+
+
+def check(model, size, folder, labels=(4,)):
+    rng = np.random.default_rng(0)
+    x, y = rng.random((4, size, size, 3), "float32"), rng.integers(0, 3, labels)
+    model.compile(keras.optimizers.SGD(1e-4), LOSS)
+    share = analyze(model).prunable_share
+    logs = model.fit(
+        x, y, 2, epochs=2, callbacks=[PruneTrainCallback(interval=1)], verbose=0
+    ).history
+    print(f"\n{model.name}: prunable {share:.3f}, reached {logs['flops_ratio'][-1]:.3f}")
+    assert logs["flops_ratio"][-1] <= 0.5 and np.isfinite(logs["loss"]).all()
+
+    expected = model(x)
+    model.save(folder / "model.keras")
+    loaded = keras.models.load_model(folder / "model.keras", compile=False)
+    np.testing.assert_allclose(loaded(x), expected, atol=1e-4, rtol=1e-4)
+    model.export(folder / "export", verbose=False)
+    np.testing.assert_allclose(served(folder / "export", x), expected, atol=1e-3, rtol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", FAMILIES)
+def test_keras_applications(name, tmp_path):
+    size = FAMILIES[name]
+    make = getattr(keras.applications, name)
+    check(
+        make(weights=None, input_shape=(size, size, 3), classes=3, classifier_activation=None),
+        size,
+        tmp_path,
+    )
+
+
+def test_unet(tmp_path):
+    x = inputs = keras.Input((None, None, 3))
+    skips = []
+    for width in (16, 32):
+        skips.append(x := layers.Conv2D(width, 3, padding="same", activation="relu")(x))
+        x = layers.MaxPooling2D()(x)
+    x = layers.Conv2D(64, 3, padding="same", activation="relu")(x)
+    for skip in skips[::-1]:
+        x = layers.Conv2DTranspose(skip.shape[-1], 2, strides=2)(x)
+        x = layers.Conv2D(skip.shape[-1], 3, padding="same")(layers.Concatenate()([x, skip]))
+    check(keras.Model(inputs, layers.Conv2D(3, 1)(x), name="unet"), 8, tmp_path, (4, 8, 8))
+
+
+@pytest.mark.cv
+@pytest.mark.parametrize("name", ["ResNet18V2Backbone", "MobileNetV3SmallBackbone"])
+def test_keras_cv_backbones(name, tmp_path):
+    keras_cv = pytest.importorskip("keras_cv")
+    backbone = getattr(keras_cv.models, name)(include_rescaling=True, input_shape=(32, 32, 3))
+    stack = [keras.Input((32, 32, 3)), backbone, layers.GlobalAveragePooling2D(), layers.Dense(3)]
+    check(keras.Sequential(stack, name=name), 32, tmp_path)

@@ -1,0 +1,74 @@
+import numpy as np
+import pytest
+import tensorflow as tf
+from keras import layers
+
+from keras_prunetrain import PruneTrainCallback
+from keras_prunetrain.training.fused_batch_norm import fused_batch_norm
+from keras_prunetrain.training.kernel_gradient import fast_kernel_gradients
+from tests.helpers import chain, images
+
+
+def one_pass(layer, x, context, operations):
+    """Outputs, gradients and the variables afterwards; the variables are then put back."""
+    before = layer.get_weights()
+    weights = tf.random.stateless_normal(layer.compute_output_shape(x.shape), (1, 2))
+
+    @tf.function(autograph=False)
+    def run():
+        with tf.GradientTape() as tape, context([layer]):
+            tape.watch(x)
+            y = tf.cast(
+                layer(x, **({"training": True} if hasattr(layer, "momentum") else {})), "float32"
+            )
+            loss = tf.reduce_sum(y * weights)
+        return [y, *tape.gradient(loss, [x, *layer.trainable_weights])]
+
+    results = [*map(np.array, run()), *layer.get_weights()]
+    operations.append({op.type for op in run.get_concrete_function().graph.get_operations()})
+    layer.set_weights(before)
+    return results
+
+
+def assert_equivalent(layer, context, marker, tolerance):
+    x = 3 * tf.random.stateless_normal((4, 3, 5, 32), (0, 0)) + 1
+    layer.build(x.shape)
+    layer.set_weights([np.random.uniform(0.5, 1.5, w.shape) for w in layer.weights])
+    operations = []
+    fast, stock = (
+        one_pass(layer, x, context, operations),
+        one_pass(layer, x, lambda _: context([]), operations),
+    )
+    assert marker in operations[0] and marker not in operations[1]
+    for a, b in zip(fast, stock, strict=True):
+        np.testing.assert_allclose(a, b, atol=tolerance * np.abs(b).max())
+
+
+@pytest.mark.parametrize(
+    "arguments", [{}, {"axis": 1}, {"scale": False}, {"center": False}, {"dtype": "mixed_bfloat16"}]
+)
+def test_fused_batch_norm_is_equivalent(arguments):
+    layer = layers.BatchNormalization(momentum=0.5, **arguments)
+    assert_equivalent(
+        layer, fused_batch_norm, "FusedBatchNormV3", 2e-2 if "dtype" in arguments else 1e-5
+    )
+
+
+def test_the_kernel_gradient_is_equivalent():
+    layer = layers.Conv2D(8, 3, padding="same", use_bias=False, dtype="mixed_bfloat16")
+    assert_equivalent(layer, fast_kernel_gradients, "Transpose", 2e-2)
+
+
+def test_a_frozen_batch_norm_uses_its_statistics():
+    layer, x = layers.BatchNormalization(trainable=False), tf.ones((2, 2, 2, 2))
+    with fused_batch_norm([layer]):
+        np.testing.assert_allclose(layer(x, training=True), x, atol=1e-3)
+
+
+@pytest.mark.parametrize("fast_step", [True, False])
+def test_the_switch(fast_step, monkeypatch):
+    calls, fused = [], tf.raw_ops.FusedBatchNormV3
+    monkeypatch.setattr(tf.raw_ops, "FusedBatchNormV3", lambda **k: calls.append(1) or fused(**k))
+    model = chain(norm=True)
+    model.fit(*images(), callbacks=[PruneTrainCallback(fast_step=fast_step)], verbose=0)
+    assert bool(calls) == fast_step and "call" not in vars(model.get_layer("norm"))

@@ -1,0 +1,99 @@
+"""Real processes: kills, and two workers on loopback."""
+
+import json
+import random
+import re
+import signal
+import socket
+
+import numpy as np
+import pytest
+
+from tests.helpers import assert_same_weights, finish, start
+
+pytestmark = pytest.mark.slow
+JOB = ("-m", "tests.training.job")
+
+
+def outcome(folder, worker=0):
+    with np.load(folder / f"weights{worker}.npz") as file:
+        return json.loads((folder / f"result{worker}.json").read_text()), list(file.values())
+
+
+def cluster():
+    with socket.socket() as first, socket.socket() as second:
+        first.bind(("127.0.0.1", 0))
+        second.bind(("127.0.0.1", 0))
+        workers = [f"127.0.0.1:{s.getsockname()[1]}" for s in (first, second)]
+    configs = [
+        {"cluster": {"worker": workers}, "task": {"type": "worker", "index": i}} for i in (0, 1)
+    ]
+    return [{"TF_CONFIG": json.dumps(config), "no_proxy": "127.0.0.1"} for config in configs]
+
+
+def test_ten_kills(tmp_path):
+    finish(start(*JOB, tmp_path / "whole"))
+    rng = random.Random(0)
+    kills = ["rebuild:1", "write:2", "rebuild:2", "write:1"] + [
+        f"step:{rng.randint(1, 8)}" for _ in range(6)
+    ]
+    reached = 0
+    for kill in [*kills, None]:
+        process = start(*JOB, tmp_path / "killed", *filter(None, [kill]))
+        began = re.findall(r"began (\d+)", finish(process, -signal.SIGKILL if kill else 0))
+        assert int(began[0]) == reached
+        reached = int(began[-1])
+    (whole, weights), (killed, same_weights) = (
+        outcome(tmp_path / "whole"),
+        outcome(tmp_path / "killed"),
+    )
+    assert killed["widths"] == whole["widths"] and killed["flops_ratio"] == whole["flops_ratio"]
+    assert_same_weights(weights, same_weights, atol=1e-6)
+
+
+def test_two_workers_fail_together_and_resume_to_identical_weights(tmp_path):
+    first, second = cluster()
+    survivor, victim = (
+        start(*JOB, tmp_path, env=first),
+        start(*JOB, tmp_path, "step:20", env=second),
+    )
+    try:
+        finish(victim, -signal.SIGKILL)
+        survivor.communicate(timeout=240)
+    finally:
+        survivor.kill()
+    assert survivor.returncode not in (0, -signal.SIGKILL)
+
+    processes = [start(*JOB, tmp_path, env=env) for env in cluster()]
+    for output in map(finish, processes):
+        assert "began 0" not in output and "began 11" in output
+    (logs, weights), (same_logs, same_weights) = outcome(tmp_path, 0), outcome(tmp_path, 1)
+    assert logs == same_logs and len(logs["loss"]) == 12 and logs["accuracy"][-1] > 0.8
+    assert len(set(logs["flops_ratio"])) > 2 and logs["batch_size"][-1] == 32
+    assert_same_weights(weights, same_weights)
+
+
+def test_the_command_on_two_workers_writes_once(tmp_path):
+    flags = [
+        "--image_size=8",
+        "--max_examples=101",
+        "--epochs=3",
+        "--batch_size=16",
+        "--max_batch_size=32",
+    ]
+    processes = [
+        start(
+            "apps/train.py",
+            *flags,
+            "--precision=float32",
+            f"--output_dir={tmp_path / str(i)}",
+            env=env,
+        )
+        for i, env in enumerate(cluster())
+    ]
+    chief, other = map(finish, processes)
+    assert "replicas: 2" in chief and "Accuracy" in chief and "Accuracy" not in other
+    assert (tmp_path / "0" / "saved_model").is_dir() and not (tmp_path / "1").exists()
+    log = json.loads((tmp_path / "0" / "run.json").read_text())
+    assert [epoch["examples"] for epoch in log["epochs"]] == [102] * 3
+    assert log["epochs"][-1]["batch_size"] > 16
