@@ -1,0 +1,121 @@
+"""The command's flags. Nothing here imports TensorFlow, so mistakes are reported at once."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from absl import flags
+
+from keras_prunetrain.cli.flagfile import expand_flagfiles
+
+MODELS = ("resnet20", "resnet32", "resnet56", "resnet50", "resnet50_imagenet", "vgg11", "vgg13")
+METHODS = ("prunetrain", "dense", "ssl", "one_shot", "gating")
+AUGMENTATIONS = ("none", "flip", "crop_flip", "resized_crop", "randaugment", "mixup", "cutmix")
+PRECISIONS = ("auto", "float32", "mixed_bfloat16", "mixed_float16")
+
+# Flags that may change when a run is resumed.
+FREE_FLAGS = ("output_dir", "overwrite", "data_dir", "cpu_devices", "worker_timeout", "compare")
+
+
+class _Number(flags.ArgumentParser):
+    def __init__(self, kind: type, accepts: str, test: Callable[[Any], bool], optional: bool):
+        self._kind, self._test, self._optional = kind, test, optional
+        self.syntactic_help = accepts + (", or none" if optional else "")
+
+    def parse(self, argument: Any) -> Any:
+        if self._optional and str(argument).lower() in ("none", ""):
+            return None
+        try:
+            value = self._kind(argument)
+        except ValueError:
+            value = math.nan
+        if not (math.isfinite(value) and self._test(value)):
+            raise ValueError(f"expected {self.syntactic_help}")
+        return value
+
+
+def define_flags() -> flags.FlagValues:
+    values = flags.FlagValues()
+    into: dict[str, Any] = {"flag_values": values, "module_name": "prunetrain"}
+
+    def number(name: str, default: Any, kind: Any, text: str, optional: bool = False) -> None:
+        parser = _Number(*kind, optional=optional or default is None)  # type: ignore[misc]
+        flags.DEFINE(parser, name, default, text, serializer=flags.ArgumentSerializer(), **into)
+
+    def choice(name: str, options: tuple[str, ...], text: str) -> None:
+        flags.DEFINE_enum(name, options[0], options, text, **into)
+
+    count = (int, "a whole number, 1 or more", lambda n: n >= 1)
+    whole = (int, "a whole number, 0 or more", lambda n: 0 <= n < 2**31)
+    positive = (float, "a number above 0", lambda x: x > 0)
+    amount = (float, "a number, 0 or more", lambda x: x >= 0)
+    fraction = (float, "a number from 0 to under 1", lambda x: 0 <= x < 1)
+    share = (float, "a number above 0, at most 1", lambda x: 0 < x <= 1)
+
+    choice("model", MODELS, "The network.")
+    flags.DEFINE_string("initial_model", None, "A .keras file to train instead of --model.", **into)
+    flags.DEFINE_string("widths", None, "A widths.json: train --model at those widths.", **into)
+    choice("method", METHODS, "PruneTrain, or one of the methods it is compared with.")
+    flags.DEFINE_string("output_dir", None, "For the results. Default: runs/MODEL-METHOD.", **into)
+    flags.DEFINE_bool("overwrite", False, "Replace an earlier run in --output_dir.", **into)
+    flags.DEFINE_list("compare", [], "Output folders to compare in a report; no training.", **into)
+
+    flags.DEFINE_string("dataset", "sample", "sample, a folder, an .npz or a TFDS name.", **into)
+    flags.DEFINE_string("data_dir", None, "Where tensorflow-datasets keeps its data.", **into)
+    number("image_size", None, count, "Resize images to this many pixels square.")
+    number("validation_fraction", 0.0, fraction, "Validate on this share of the training split.")
+    number("max_examples", None, count, "Use at most this many images of each split.")
+    choice("augment", AUGMENTATIONS, "The augmentation; the last three need the `cv` extra.")
+
+    number("epochs", 5, count, "Epochs to train; --method=ssl trains twice as many.")
+    number("batch_size", 64, count, "The global batch size to start with.")
+    number("learning_rate", 0.05, positive, "SGD's learning rate at the starting batch size.")
+    flags.DEFINE_list(
+        "lr_decay_epochs",
+        [],
+        "When the rate falls tenfold. Default: after half and three quarters.",
+        **into,
+    )
+    number("momentum", 0.9, fraction, "SGD's momentum.")
+    number("weight_decay", 5e-4, amount, "Coupled L2 on all parameters.")
+    number("seed", 0, whole, "Seeds the weights, the order of the data and its augmentation.")
+    choice("precision", PRECISIONS, "auto is mixed_bfloat16 where the hardware has it.")
+    flags.DEFINE_bool("jit_compile", False, "Compile the step with XLA.", **into)
+    number("cpu_devices", None, count, "Train on this many logical CPUs, not on the GPUs.")
+    number("worker_timeout", 600.0, positive, "Seconds to wait for another worker.")
+
+    number("penalty_ratio", 0.2, fraction, "The group lasso's share of the first loss.")
+    number("target_flops", 0.5, share, "The share of the FLOPs to end with.", optional=True)
+    number("interval", None, positive, "Epochs between rebuilds. Default: from --epochs.")
+    number("threshold", 1e-4, amount, "The weight under which a channel is dead.")
+    number("round_to", 8, count, "Pruned widths are multiples of this.")
+    flags.DEFINE_list("exclude", [], "Layers, or glob patterns, that keep their width.", **into)
+    flags.DEFINE_bool("grow_batch", True, "Grow the batch into the freed memory.", **into)
+    number("max_batch_size", None, count, "The largest batch. Default: grow only in long runs.")
+    number("memory_limit", None, positive, "Bytes for a step. Default: the dense model's.")
+    choice("lr_scaling", ("auto", "linear", "sqrt", "none"), "How the rate follows the batch.")
+    flags.DEFINE_bool("fast_step", True, "Use fused batch norm and other fast kernels.", **into)
+    number("prune_epoch", None, count, "For --method=one_shot. Default: half of --epochs.")
+    number("finetune_epochs", 0, whole, "Extra epochs at the end, without the penalty.")
+    return values
+
+
+def parse(argv: list[str]) -> flags.FlagValues:
+    """The flags in `argv` and in its flag files. Raises `ValueError` for any that is wrong."""
+    values = define_flags()
+    try:
+        leftover = values(["prunetrain", *expand_flagfiles(argv)])[1:]
+    except flags.Error as error:
+        raise ValueError(f"{error}. --help lists the flags.") from None
+    if leftover:
+        raise ValueError(f"Write each flag as --name=value. Received: {' '.join(leftover)}")
+    if not all(x.isdecimal() and int(x) > 0 for x in values.lr_decay_epochs):
+        raise ValueError(
+            "--lr_decay_epochs takes whole numbers above 0, such as 91,136. "
+            f"Received: {','.join(values.lr_decay_epochs)}"
+        )
+    if values.prune_epoch is not None and values.method != "one_shot":
+        raise ValueError(f"--prune_epoch needs --method=one_shot. Received: {values.method}")
+    if values.initial_model and values.widths:
+        raise ValueError("--widths narrows --model, so it can't be used with --initial_model.")
+    return values

@@ -1,0 +1,98 @@
+import json
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from tests.helpers import ROOT, finish, start
+
+pytestmark = pytest.mark.slow
+TINY = ["--image_size=8", "--max_examples=32", "--epochs=2", "--batch_size=16"]
+
+
+def run_log(folder):
+    return json.loads((folder / "run.json").read_text())
+
+
+@pytest.mark.parametrize(
+    "path",
+    [ROOT / "apps" / "resnet50.flags", *sorted(ROOT.glob("apps/paper/*.flags"))],
+    ids=lambda p: p.stem,
+)
+def test_each_flag_file_trains_through_a_rebuild(path, tmp_path):
+    size = 224 if "imagenet" in path.name else 32
+    x, y = np.random.default_rng(0).integers(0, 256, (4, size, size, 3), "uint8"), np.arange(4) % 2
+    np.savez(tmp_path / "data.npz", x_train=x, y_train=y, x_test=x, y_test=y)
+    # In four steps only a budget can bring on a rebuild.
+    short = [
+        "--epochs=2",
+        "--batch_size=2",
+        "--target_flops=0.6",
+        "--interval=1",
+        "--learning_rate=1e-3",
+    ]
+    where = [f"--dataset={tmp_path / 'data.npz'}", f"--output_dir={tmp_path / 'run'}"]
+    finish(start("apps/train.py", f"--flagfile={path}", *short, *where))
+    log = run_log(tmp_path / "run")
+    assert [rebuild["epoch"] for rebuild in log["rebuilds"]][0] == 1
+    assert log["epochs"][1]["logs"]["flops_ratio"] <= 0.6 and np.isfinite(
+        log["epochs"][1]["logs"]["loss"]
+    )
+
+
+def test_logical_cpus(tmp_path):
+    output = finish(start("apps/train.py", *TINY, "--cpu_devices=2", f"--output_dir={tmp_path}"))
+    assert run_log(tmp_path)["replicas"] == 2 and "WARNING" not in output
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_the_installed_command(source, tmp_path):
+    copy = tmp_path / "source"
+    shutil.copytree(
+        ROOT / "keras_prunetrain",
+        copy / "keras_prunetrain",
+        ignore=shutil.ignore_patterns("__pycache__"),
+    )
+    for name in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, copy)
+    if source == "wheel":
+        finish(start("-m", "pip", "wheel", "--no-deps", "-w", tmp_path, copy))
+        (requirement,) = tmp_path.glob("*.whl")
+    else:
+        git = ["git", "-C", copy, "-c", "user.name=test", "-c", "user.email=test@example.com"]
+        for command in (["init", "-q"], ["add", "."], ["commit", "-qm", "Test"]):
+            subprocess.run([*git, *command], check=True)
+        requirement = f"git+{copy.as_uri()}"
+    target = tmp_path / "installed"
+    finish(start("-m", "pip", "install", "--no-deps", "--target", target, requirement))
+    shutil.rmtree(copy)
+
+    env = {"PYTHONPATH": str(target)}
+    where = finish(
+        start("-c", "import keras_prunetrain as k; print(k.__file__)", env=env, cwd=tmp_path)
+    )
+    assert where.startswith(str(target))
+    finish(
+        start(target / "bin" / "prunetrain", *TINY, env=env, cwd=tmp_path, python=sys.executable)
+    )
+    assert (
+        run_log(tmp_path / "runs" / "resnet20-prunetrain")["epochs"][-1]["logs"]["flops_ratio"]
+        <= 0.5
+    )
+
+
+def test_the_benchmark_runs_and_resumes(tmp_path):
+    x, y = np.random.default_rng(0).integers(0, 256, (256, 16, 16, 3), "uint8"), np.arange(256) % 2
+    np.savez(tmp_path / "data.npz", x_train=x, y_train=y, x_test=x, y_test=y)
+    command = [
+        "apps/benchmark.py",
+        f"--dataset={tmp_path / 'data.npz'}",
+        f"--output_dir={tmp_path / 'out'}",
+    ]
+    first = finish(start(*command, "--arms=ours"))
+    second = finish(start(*command, "--arms=fast,narrow"))
+    assert "Running small_vgg-ours-0" in first and "Running small_vgg-ours-0" not in second
+    assert "Accuracy - narrow, same epochs" in second
+    assert "another epochs" in finish(start(*command, "--arms=ours", "--epochs=9"), code=1)
