@@ -4,7 +4,7 @@ import numbers
 from typing import Any
 
 import keras
-from keras import ops
+import tensorflow as tf
 
 # Under the root, so that the gradient is finite at zero.
 EPSILON = 1e-8
@@ -35,7 +35,7 @@ class GroupLasso(keras.Regularizer):
         groups: int = 1,
     ) -> None:
         is_number = isinstance(coefficient, numbers.Real) and 0 <= coefficient < float("inf")
-        if not (is_number or ops.is_tensor(coefficient)):
+        if not (is_number or tf.is_tensor(coefficient)):
             raise ValueError(
                 f"`coefficient` must be a finite number, 0 or more. Received: {coefficient!r}"
             )
@@ -50,15 +50,22 @@ class GroupLasso(keras.Regularizer):
                 "GroupLasso needs a kernel with input and output channels; pass it as "
                 f"`kernel_regularizer`. Received: a weight of shape {tuple(x.shape)}"
             )
-        inputs, outputs = x.shape[-2:]
-        shape = (-1, inputs, self.groups, outputs // self.groups)
-        squares = ops.sum(ops.reshape(ops.square(x), shape), axis=0)
-        total = ops.zeros((), squares.dtype)
-        if self.input_groups:
-            total += ops.sum(ops.sqrt(ops.sum(squares, axis=2) + EPSILON))
-        if self.output_groups:
-            total += ops.sum(ops.sqrt(ops.sum(squares, axis=0) + EPSILON))
-        return ops.cast(self.coefficient, total.dtype) * total
+        total = tf.custom_gradient(self._sum_of_norms)(tf.convert_to_tensor(x))
+        return tf.cast(self.coefficient, total.dtype) * total
+
+    def _sum_of_norms(self, kernel: Any) -> Any:
+        # The gradient is written out: one pass over the kernel, and far fewer operations to trace.
+        inputs, outputs = kernel.shape[-2:]
+        weights = tf.reshape(kernel, (-1, inputs, self.groups, outputs // self.groups))
+        squares = tf.reduce_sum(tf.square(weights), 0)
+        axes = [2] * self.input_groups + [0] * self.output_groups
+        norms = [tf.sqrt(tf.reduce_sum(squares, axis, keepdims=True) + EPSILON) for axis in axes]
+        zero = tf.zeros((), kernel.dtype)
+
+        def gradient(upstream: Any) -> Any:
+            return tf.reshape(weights * sum((upstream / n for n in norms), zero), kernel.shape)
+
+        return sum(map(tf.reduce_sum, norms), zero), gradient
 
     def get_config(self) -> dict[str, Any]:
         return {

@@ -118,6 +118,11 @@ class PruneTrainCallback(keras.callbacks.Callback):
     ) -> Engine:
         """For the driver, which needs the engine before `fit`, and supplies grown batches."""
         _check(model, peers)
+        if batch_size % (replicas := model.distribute_strategy.num_replicas_in_sync):
+            raise ValueError(
+                f"`batch_size` must be a multiple of the {replicas} replicas. "
+                f"Received: {batch_size}"
+            )
         engine = Engine(model, self._settings, spec, batch_size, range(epochs), steps, peers)
         engine.regroups = False
         self._prepared = engine

@@ -62,11 +62,6 @@ def fit(
     if not getattr(model, "compiled", False):
         raise ValueError("Call `model.compile(...)` before `keras_prunetrain.fit`.")
     strategy = model.distribute_strategy
-    if batch_size % strategy.num_replicas_in_sync:
-        raise ValueError(
-            f"`batch_size` must be a multiple of the {strategy.num_replicas_in_sync} replicas. "
-            f"Received: {batch_size}"
-        )
     others = list(callbacks or [])
     callback = next((c for c in others if isinstance(c, PruneTrainCallback)), None)
     if callback is None:

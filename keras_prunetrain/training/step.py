@@ -69,13 +69,13 @@ class TrainStep:
         apply = model.optimizer.apply
         replica = threading.local()  # Each replica is traced in a thread of its own.
 
-        def scoring_apply(gradients: Any, variables: Any = None) -> Any:
+        def scoring_apply(grads: Any, trainable_variables: Any = None) -> Any:
             if self._scorer is not None:
-                targets = optimizers.targets(model.optimizer) if variables is None else variables
-                by_id = dict(zip(map(id, targets), gradients, strict=True))
+                targets = trainable_variables or optimizers.targets(model.optimizer)
+                by_id = dict(zip(map(id, targets), grads, strict=True))
                 loss_scale = model.optimizer.scale_loss(tf.ones(()))
                 replica.products = self._scorer.measure(by_id, score > 0) / loss_scale
-            return apply(gradients, variables)
+            return apply(grads, trainable_variables)
 
         def step(data: Any) -> Any:
             replica.products = tf.zeros(0)

@@ -28,6 +28,13 @@ def test_value_and_config():
     assert float(grouped) == pytest.approx(norms(kernel[..., :3], -2) + norms(kernel[..., 3:], -2))
 
 
+@pytest.mark.parametrize("arguments", [{}, {"groups": 2}, {"input_groups": False}])
+def test_gradient_matches_differences(arguments):
+    kernel = tf.random.normal((2, 3, 4), dtype="float64")
+    analytic, numeric = tf.test.compute_gradient(GroupLasso(0.5, **arguments), [kernel])
+    np.testing.assert_allclose(analytic, numeric, atol=1e-5)
+
+
 def test_gradient_is_finite_at_zero():
     kernel = tf.Variable(tf.zeros((3, 4)))
     with tf.GradientTape() as tape:
