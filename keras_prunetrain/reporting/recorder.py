@@ -24,6 +24,7 @@ class Recorder:
     def __init__(self, graph: Prunable, settings: dict[str, Any], verbose: bool) -> None:
         self.mid_line = False
         self._verbose = verbose
+        self._after_rebuild: list[float] | None = None
         self._dense_network = Network.of(graph.model)
         self._dense = Cost.of(graph)
         self._input_sizes = [tensor.size[1:] for tensor in graph.flat.inputs]
@@ -61,6 +62,13 @@ class Recorder:
 
     def stepped(self, seconds: float, examples: int, cost: Cost) -> None:
         self._step_seconds.append(seconds)
+        if self._after_rebuild is not None:
+            self._after_rebuild.append(seconds)
+            if len(self._after_rebuild) == 2:
+                # A new graph is optimized in its first step, which is part of a rebuild's cost.
+                first, second = self._after_rebuild
+                self.log["rebuilds"][-1]["seconds"] += max(0.0, first - second)
+                self._after_rebuild = None
         self._totals["steps"] += 1
         self._totals["examples"] += examples
         self._totals["training_flops"] += examples * cost.training_flops
@@ -74,7 +82,7 @@ class Recorder:
             layer["after"] = len(self._origins[layer["name"]])
 
     def rebuilt(self, epoch: float, seconds: float, cost: Cost, removed: list[str]) -> None:
-        ratio = cost.macs / self._dense.macs
+        ratio, self._after_rebuild = cost.macs / self._dense.macs, []
         self.log["rebuilds"].append(
             {"epoch": epoch, "seconds": seconds, "flops_ratio": ratio}
             | {"params": cost.params, "removed_layers": removed}

@@ -25,15 +25,11 @@ def adopting(graph: Prunable, plan: Plan) -> Iterator[None]:
     """Makes the graph's model the smaller network, in place; undoes that if anything raises."""
     model = graph.model
     before = Network.of(model)
-    inside = {id(variable) for layer in before.layers for variable in layer.variables}
     with optimizers.restored_on_error(_optimizers(model)):
         with model.distribute_strategy.scope():
             rebuild = Rebuild(graph, plan, share=True)
             for optimizer in _optimizers(model):
-                # A subclass may train variables of its own, outside the graph.
-                own = [v for v in optimizers.targets(optimizer) if id(v) not in inside]
-                unchanged = {id(v): (v, lambda array: array) for v in own}
-                move_optimizer(optimizer, {**unchanged, **rebuild.successors})
+                move_optimizer(optimizer, rebuild.successors)
         try:
             install(model, Network.of(rebuild.model))
             yield

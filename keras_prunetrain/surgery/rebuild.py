@@ -9,7 +9,7 @@ import numpy as np
 
 from keras_prunetrain.internals import nodes
 from keras_prunetrain.internals.copying import Copier, inherit, twin
-from keras_prunetrain.internals.graft import save_as_graph, take_class
+from keras_prunetrain.internals.graft import Network, save_as_graph, take_class
 from keras_prunetrain.internals.trainer import overridden
 from keras_prunetrain.sparsity.plan import Plan, Prunable
 from keras_prunetrain.surgery.edits import Edits
@@ -39,9 +39,14 @@ class Rebuild:
         self.model = self._graph(graph.model, None)
         present = {id(variable) for variable in self.model.variables}
         self.successors: dict[int, tuple[Any, Callable[[np.ndarray], np.ndarray]]] = {}
+        inside = {id(v) for layer in Network.of(graph.model).layers for v in layer.variables}
         for variable in graph.model.variables:
-            if id(successor := self._made.get(id(variable), variable)) in present:
-                self.successors[id(variable)] = (successor, self._edits.cutter(variable))
+            successor = self._made.get(id(variable), variable)
+            if id(variable) not in inside:  # A subclass may have variables of its own.
+                successor = variable if share else self.copy(variable)
+            elif id(successor) not in present:
+                continue
+            self.successors[id(variable)] = (successor, self._edits.cutter(variable))
 
     def _graph(self, model: Any, shapes: list[dict[int, int]] | None) -> Any:
         """Calls everything in `model` again. `shapes` has each input's changed axes."""

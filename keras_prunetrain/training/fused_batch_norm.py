@@ -46,7 +46,7 @@ def _call(layer: Any, inputs: Any, training: Any = None, mask: Any = None) -> An
         data_format="NHWC" if layer.axis % 4 == 3 else "NCHW",
     )
     # The op returns the unbiased variance, and Keras averages the biased one.
-    count = tf.cast(tf.size(inputs, "int64") // width, "float32")
+    count = tf.cast(tf.size(inputs, tf.int64) // width, "float32")
     variance *= (count - 1) / count
     for moving, value in ((layer.moving_mean, mean), (layer.moving_variance, variance)):
         moving.value.assign_add((value - moving.value) * (1 - layer.momentum), read_value=False)

@@ -19,6 +19,17 @@ class Counting(keras.Model):
         return {**super().train_step(data), "mine": 7.0}
 
 
+class Tempered(keras.Model):
+    """Trains a variable that is in none of its layers."""
+
+    def __init__(self, *args, **kwargs):
+        super().__init__(*args, **kwargs)
+        self.temperature = self.add_weight((), "ones")
+
+    def compute_loss(self, x, y, y_pred, sample_weight=None, training=True):
+        return super().compute_loss(x, y, y_pred * self.temperature)
+
+
 class Configured(keras.Model):
     """Saves its constructor's argument, from which only the dense network could be loaded."""
 
@@ -38,6 +49,14 @@ def test_a_functional_model_keeps_its_train_step():
     history = model.fit(X, Y, epochs=3, callbacks=[PruneTrainCallback()], verbose=0).history
     assert history["mine"] == [7] * 3 and history["flops_ratio"][-1] <= 0.5
     assert prune(model).train_on_batch(X, Y, return_dict=True)["mine"] == 7
+
+
+def test_a_models_own_variable_goes_on_training():
+    model = residual("adam", model_class=Tempered)
+    model.fit(X, Y, callbacks=[PruneTrainCallback()], verbose=0)
+    pruned, before = prune(model), float(model.temperature)
+    pruned.train_on_batch(X, Y)
+    assert float(pruned.temperature) != float(model.temperature) == before != 1
 
 
 @pytest.mark.parametrize("nested", [False, True])

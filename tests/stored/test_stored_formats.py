@@ -24,7 +24,15 @@ def train(folder, callback):
     model = keras.Model(inputs, layers.Dense(3)(x))
     model.compile(keras.optimizers.Adam(0.01), LOSS)
     options = {"interval": 1, "round_to": 2, "target_flops": 0.2, "callbacks": [callback]}
-    history = fit(model, batches(*images(48)), epochs=4, batch_size=8, checkpoint_dir=folder, verbose=0, **options)
+    history = fit(
+        model,
+        batches(*images(48)),
+        epochs=4,
+        batch_size=8,
+        checkpoint_dir=folder,
+        verbose=0,
+        **options,
+    )
     return history.history
 
 
@@ -46,7 +54,10 @@ def test_width_spec():
     spec = json.loads((VERSION_1 / "widths.json").read_text())
     rebuilt = width_spec(build_model("resnet20", widths=spec))
     assert spec["removed_branches"]
-    assert (rebuilt["widths"], rebuilt["removed_branches"]) == (spec["widths"], spec["removed_branches"])
+    assert (rebuilt["widths"], rebuilt["removed_branches"]) == (
+        spec["widths"],
+        spec["removed_branches"],
+    )
 
 
 def test_run_log(tmp_path):

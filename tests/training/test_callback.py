@@ -92,6 +92,10 @@ def test_steps_per_execution_changes_nothing():
     assert_same_weights(*(model.get_weights() for model in models))
 
 
+def test_eager_mode():
+    assert train(chain(norm=True, run_eagerly=True))["flops_ratio"][0] <= 0.5
+
+
 def test_a_sequential_model_without_an_input():
     model = keras.Sequential([layers.Conv2D(32, 3), layers.Flatten(), layers.Dense(3)])
     model.compile("sgd", LOSS)
