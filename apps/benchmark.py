@@ -1,0 +1,94 @@
+"""Runs arms side by side, each in a fresh process. Run it again to continue. See --help."""
+
+import dataclasses
+import sys
+from pathlib import Path
+from typing import Any
+
+sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
+
+from absl import app, flags
+from benchmarks.job import NEEDS, SUITES, Job
+from benchmarks.table import tables
+from benchmarks.workers import saved_result
+
+MICRO = (
+    *("step_overhead", "input_pipeline", "memory_estimate"),
+    *("surgery_speed", "memory_after_rebuilds"),
+)
+
+FLAGS = flags.FLAGS
+flags.DEFINE_enum("suite", "quick", [*SUITES, "micro", "paper_rule"], "What to measure.")
+flags.DEFINE_string("dataset", "sample", "As for apps/train.py; it must fit in memory.")
+flags.DEFINE_string("output_dir", None, "For the results. Default: runs/benchmark-SUITE.")
+flags.DEFINE_integer("seeds", 1, "How many seeds each arm runs with.", lower_bound=1)
+flags.DEFINE_float("epochs", None, "Default: the suite's.", lower_bound=0.01)
+flags.DEFINE_list("networks", None, "Default: the suite's.")
+flags.DEFINE_list("arms", None, "Default: the suite's.")
+flags.DEFINE_float("validation_fraction", 0.0, "To tune: score on this share of the training set.")
+
+
+def main(argv: list[str]) -> None:
+    folder = Path(FLAGS.output_dir or f"runs/benchmark-{FLAGS.suite}")
+    folder.mkdir(parents=True, exist_ok=True)
+    arrays, source = folder / "data.npz", {"dataset": FLAGS.dataset}
+    data = saved_result(
+        folder / "data.json", source, "benchmarks.workers:decode", FLAGS.dataset, arrays
+    )
+    print(data["description"], flush=True)
+    if FLAGS.suite in SUITES:
+        text = tables(_run_arms(folder, str(arrays), data["precision"]))
+    else:
+        pieces: dict[str, tuple[Any, ...]] = {
+            "paper_rule": ("benchmarks.paper_rule:run", str(arrays))
+        }
+        if FLAGS.suite == "micro":
+            pieces = {
+                n: ("benchmarks.micro:run", n, FLAGS.dataset, data["precision"]) for n in MICRO
+            }
+        results = [saved_result(folder / f"{n}.json", source, *call) for n, call in pieces.items()]
+        figures = [(k, v) for r in results for k, v in r.items() if k not in ("version", "job")]
+        text = "\n".join(f"{name}: {value:.5g}" for name, value in figures)
+    (folder / "results.md").write_text(text + "\n")
+    print(text)
+
+
+def _run_arms(folder: Path, arrays: str, fast_precision: str) -> list[dict[str, Any]]:
+    suite = SUITES[FLAGS.suite]
+    wanted = set(FLAGS.arms or suite.arms)
+    if not wanted <= set(suite.arms):
+        raise app.UsageError(f"--arms takes {','.join(suite.arms)} in this suite.")
+    wanted.update(*(NEEDS.get(arm, ()) for arm in list(wanted)))
+    precision = fast_precision if suite.precision == "auto" else suite.precision
+    results: list[dict[str, Any]] = []
+    for seed in range(FLAGS.seeds):
+        for network in FLAGS.networks or suite.networks:
+            done: dict[str, dict[str, Any]] = {}
+            for arm in (arm for arm in suite.arms if arm in wanted):
+                epochs = FLAGS.epochs or suite.epochs
+                if arm == "narrow_same_time":
+                    epochs *= done["ours"]["seconds"] / done["narrow"]["seconds"]
+                job = Job(
+                    network=network,
+                    arm=arm,
+                    seed=seed,
+                    data=arrays,
+                    epochs=epochs,
+                    batch_size=suite.batch_size,
+                    target_flops=done["ours"]["flops_ratio"]
+                    if arm in NEEDS
+                    else suite.target_flops,
+                    precision=precision,
+                    augment=suite.augment,
+                    validation_fraction=FLAGS.validation_fraction,
+                )
+                module = "torch_arms" if arm.startswith("torch") else "keras_arms"
+                path = folder / f"{network}-{arm}-{seed}.json"
+                identity = {**dataclasses.asdict(job), "data": FLAGS.dataset}
+                done[arm] = saved_result(path, identity, f"benchmarks.{module}:run", job)
+            results += done.values()
+    return results
+
+
+if __name__ == "__main__":
+    app.run(main)

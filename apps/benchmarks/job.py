@@ -1,0 +1,58 @@
+"""What one process of the benchmark is asked to do, and the suites that are made of such jobs."""
+
+import resource
+import sys
+from dataclasses import dataclass
+
+ALL_ARMS = ("stock", "fast", "ours", "narrow", "narrow_same_time", "torch", "torch_pruning")
+# These match the FLOPs or the time of other arms, which must have run before them.
+NEEDS = {
+    "narrow": ("ours",),
+    "narrow_same_time": ("ours", "narrow"),
+    "torch_pruning": ("ours",),
+}
+
+
+@dataclass(frozen=True)
+class Job:
+    """One arm on one network with one seed. `epochs` may be a fraction."""
+
+    network: str
+    arm: str
+    seed: int
+    data: str
+    epochs: float
+    batch_size: int
+    target_flops: float
+    precision: str
+    augment: str
+    validation_fraction: float
+    learning_rate: float = 0.05
+
+
+@dataclass(frozen=True)
+class Suite:
+    networks: tuple[str, ...]
+    arms: tuple[str, ...]
+    epochs: float
+    batch_size: int = 128
+    target_flops: float = 0.35
+    precision: str = "auto"
+    augment: str = "crop_flip"
+
+
+SUITES = {
+    "full": Suite(("vgg11", "resnet32"), ALL_ARMS, epochs=3),
+    "quick": Suite(("small_vgg",), ALL_ARMS, epochs=3),
+    # The callback with its defaults, on networks as a user would write them.
+    "callback": Suite(
+        ("plain_adam", "plain_sgd"), ("stock", "callback"), 5, 128, 0.5, "float32", "none"
+    ),
+    "growth": Suite(("plain_sgd",), ("fixed_batch", "grown_batch"), 4, 32, 0.25, "float32", "none"),
+}
+
+
+def peak_memory() -> int:
+    """This process's peak resident bytes."""
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak if sys.platform == "darwin" else peak * 1024

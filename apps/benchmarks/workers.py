@@ -1,0 +1,51 @@
+"""Running each piece of the benchmark in a fresh process, and keeping its result."""
+
+import importlib
+import json
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from keras_prunetrain.cli.quiet import quiet_startup
+
+
+def saved_result(path: Path, job: dict[str, Any], function: str, *arguments: Any) -> dict[str, Any]:
+    """The result in `path` if it is there; else calls `module:function` anew and saves it."""
+    if not path.exists():
+        print(f"Running {path.stem} ...", flush=True)
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            result = pool.submit(_call, function, arguments).result()
+        partial = path.with_suffix(".partial")
+        partial.write_text(json.dumps({"version": 1, "job": job, **result}, indent=1))
+        partial.replace(path)
+    result = json.loads(path.read_text())
+    if changed := [key for key, value in job.items() if result["job"].get(key) != value]:
+        raise SystemExit(
+            f"{path} was run with another {', '.join(changed)}. Use a new --output_dir."
+        )
+    return result
+
+
+def _call(function: str, arguments: tuple[Any, ...]) -> Any:
+    module, name = function.split(":")
+    with quiet_startup():
+        if "torch" not in module:
+            importlib.import_module("tensorflow").config.list_logical_devices()
+    return getattr(importlib.import_module(module), name)(*arguments)
+
+
+def decode(dataset: str, path: Path) -> dict[str, Any]:
+    """Stores the data as arrays, which both frameworks read, and finds the fast precision."""
+    from keras_prunetrain.cli.devices import resolve_precision
+    from keras_prunetrain.data import load_data
+
+    data = load_data(dataset)
+    arrays: dict[str, Any] = {}
+    for split, batches in (("train", data.train(1000)), ("test", data.test(1000))):
+        pairs = [(x.numpy().astype("uint8"), y.numpy().argmax(1)) for x, y in batches]
+        arrays[f"x_{split}"], arrays[f"y_{split}"] = map(np.concatenate, zip(*pairs, strict=True))
+    np.savez(path, **arrays)
+    return {"description": data.description, "precision": resolve_precision("auto")}
