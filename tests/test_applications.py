@@ -70,10 +70,28 @@ def test_unet(tmp_path):
     check(keras.Model(inputs, layers.Conv2D(3, 1)(x), name="unet"), 8, tmp_path, (4, 8, 8))
 
 
+# From configs: keras-cv's named aliases download theirs.
+BACKBONES = {
+    "ResNetV2Backbone": {
+        "stackwise_filters": [32, 64],
+        "stackwise_blocks": [2, 2],
+        "stackwise_strides": [1, 2],
+    },
+    "MobileNetV3Backbone": {
+        "stackwise_expansion": [1, 4.5, 4],
+        "stackwise_filters": [16, 24, 24],
+        "stackwise_kernel_size": [3, 3, 5],
+        "stackwise_stride": [2, 2, 1],
+        "stackwise_se_ratio": [None, None, None],
+        "stackwise_activation": ["relu", "relu", "hard_swish"],
+    },
+}
+
+
 @pytest.mark.cv
-@pytest.mark.parametrize("name", ["ResNet18V2Backbone", "MobileNetV3SmallBackbone"])
+@pytest.mark.parametrize("name", BACKBONES)
 def test_keras_cv_backbones(name, tmp_path):
-    keras_cv = pytest.importorskip("keras_cv")
-    backbone = getattr(keras_cv.models, name)(include_rescaling=True, input_shape=(32, 32, 3))
+    make = getattr(pytest.importorskip("keras_cv").models, name)
+    backbone = make(**BACKBONES[name], include_rescaling=True, input_shape=(32, 32, 3))
     stack = [keras.Input((32, 32, 3)), backbone, layers.GlobalAveragePooling2D(), layers.Dense(3)]
     check(keras.Sequential(stack, name=name), 32, tmp_path)

@@ -20,7 +20,7 @@ def run(path: str) -> dict[str, float]:
     one_hot = np.eye(y.max() + 1, dtype="float32")
     keras.utils.set_random_seed(0)
     images = keras.Input(x.shape[1:])
-    features = layers.AveragePooling2D()(layers.Rescaling(1 / 255)(images))
+    features = layers.AveragePooling2D(2)(layers.Rescaling(1 / 255)(images))
     for index, (width, stride) in enumerate([(16, 1), (32, 2), (64, 2), (64, 1)]):
         features = conv_norm_relu(features, f"conv{index}", width, stride=stride)
     model = keras.Model(images, classifier(features, len(one_hot)))

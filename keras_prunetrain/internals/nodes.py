@@ -51,7 +51,8 @@ def producer(tensor: Any) -> Any:
 def operation_key(operation: Any) -> type | str:
     """A layer's class, or a name like `"ops.Add"`: Keras doesn't export those classes."""
     kind = type(operation)
-    return f"ops.{kind.__name__}" if kind.__module__.startswith("keras.src.ops.") else kind
+    is_op = kind.__module__.startswith(("keras.src.ops.", "keras.src.activations."))
+    return f"ops.{kind.__name__}" if is_op else kind
 
 
 def assemble(original: Any, inputs: list[Any], outputs: list[Any], operations: list[Any]) -> Any:

@@ -1,6 +1,7 @@
 """Rebuilding an optimizer round new variables, whatever its kind."""
 
 import copy
+import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -149,6 +150,11 @@ def advance_schedule(optimizer: Any, steps: int) -> None:
     for member in updaters(optimizer):
         if isinstance(member._learning_rate, keras.optimizers.schedules.LearningRateSchedule):
             member._iterations.assign(member._iterations.numpy() + steps)
+
+
+def accumulation_cycle(optimizer: Any) -> int:
+    """The number of steps after which all gradient accumulation starts afresh."""
+    return math.lcm(*(member.gradient_accumulation_steps or 1 for member in updaters(optimizer)))
 
 
 def accumulators(optimizer: Any) -> list[Any]:

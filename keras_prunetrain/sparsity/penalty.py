@@ -5,15 +5,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
+
 from keras_prunetrain.graph.channels import ChannelGraph
 from keras_prunetrain.sparsity.group_lasso import GroupLasso
-
-
-def calibrate(penalty_ratio: float, loss: float, lasso: float) -> float:
-    """The coefficient that makes the penalty `penalty_ratio` of the total loss."""
-    if not (lasso > 0 and math.isfinite(loss * lasso)):
-        return 0.0
-    return penalty_ratio * abs(loss) / ((1 - penalty_ratio) * lasso)
 
 
 class Penalty:
@@ -48,6 +43,33 @@ class Penalty:
         finally:
             for variable, regularizer in own:
                 variable.regularizer = regularizer
+
+
+class Calibration:
+    """Finds the coefficient from the first step, which runs without the penalty.
+
+    Make it before that step, as it needs the initial weights.
+    """
+
+    def __init__(self, graph: ChannelGraph, penalty_ratio: float) -> None:
+        self._ratio = penalty_ratio
+        self._lasso = Penalty(graph).value() if penalty_ratio else 0.0
+        weights = [v for v in graph.model.trainable_weights if v.regularizer is not None]
+        self._regularization = sum(float(v.regularizer(v)) for v in weights if self._lasso)
+
+    def coefficient(self, logs: Any) -> float:
+        """What makes the penalty `penalty_ratio` of its sum with the task's loss."""
+        if not self._lasso:
+            return 0.0
+        names = sorted((name for name in logs if "loss" in name), key=len)
+        if not names:
+            raise ValueError(
+                "The penalty is calibrated from the first step's loss, so `train_step` must "
+                f'return a dict with a "loss" entry. Received: {list(logs)}'
+            )
+        loss = abs(float(np.mean(logs[names[0]])) - self._regularization)
+        coefficient = self._ratio * loss / ((1 - self._ratio) * self._lasso)
+        return coefficient if math.isfinite(coefficient) else 0.0
 
 
 def _sum(first: Any, second: Any) -> Any:

@@ -15,15 +15,18 @@ def rewire(model: Any, replacements: Mapping[int, Callable[[Any], Any]]) -> Any:
     graph: Any = nodes.stored_graph(model)
     inputs = [keras.Input(batch_shape=x.shape, dtype=x.dtype, name=x.name) for x in graph.inputs]
     tensors = dict(zip(map(id, graph.inputs), inputs, strict=True))
-    functions = dict(replacements)
+    twins: dict[int, Any] = {}
     for node in nodes.ordered_nodes(graph):
-        if id(node.operation) not in functions:
-            functions[id(node.operation)] = twin(node.operation)
         args, kwargs = nodes.node_arguments(node, lambda x: tensors[id(x)])
-        outputs = functions[id(node.operation)](*args, **kwargs)
+        if (key := id(node.operation)) in replacements:
+            outputs = replacements[key](args[0])
+        else:
+            outputs = twins.setdefault(key, twin(node.operation))(*args, **kwargs)
         tensors.update(zip(map(id, node.outputs), keras.tree.flatten(outputs), strict=True))
     outputs = [tensors[id(x)] for x in graph.outputs]
-    return nodes.assemble(graph, inputs, outputs, list(functions.values()))
+    return nodes.assemble(
+        graph, inputs, outputs, [node.operation for node in nodes.ordered_nodes(graph)]
+    )
 
 
 def convolutions_with_norms(model: Any) -> list[tuple[Any, Any | None]]:
@@ -35,7 +38,8 @@ def convolutions_with_norms(model: Any) -> list[tuple[Any, Any | None]]:
     simple = [
         node
         for node in calls
-        if uses[id(node.operation)] == 1 and not nodes.node_arguments(node, lambda x: x)[1]
+        if uses[id(node.operation)] == 1
+        and all(v is None for v in nodes.node_arguments(node, lambda x: x)[1].values())
     ]
     norms = {
         id(node.input_tensors[0]): node.operation

@@ -1,9 +1,8 @@
 """One run, step by step. The callback and the driver both feed it."""
 
-import math
 import time
 import warnings
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from typing import Any
 
 import keras
@@ -13,10 +12,11 @@ from keras_prunetrain.distribution import worker_count, worker_index
 from keras_prunetrain.internals import optimizers
 from keras_prunetrain.internals.trainer import build_training_state
 from keras_prunetrain.reporting.recorder import Recorder
-from keras_prunetrain.sparsity.penalty import Penalty, calibrate
+from keras_prunetrain.sparsity.penalty import Calibration, Penalty
 from keras_prunetrain.sparsity.plan import Plan
 from keras_prunetrain.training.batch_policy import BatchPolicy
 from keras_prunetrain.training.feed import Batch, Regrouper, batch_size_of, is_regroupable
+from keras_prunetrain.training.progress import Progress
 from keras_prunetrain.training.pruner import Pruner
 from keras_prunetrain.training.settings import Settings
 from keras_prunetrain.training.step import Knobs, TrainStep, evaluation_function
@@ -24,22 +24,6 @@ from keras_prunetrain.training.timeline import Timeline
 
 # The length taken for an only epoch of unknown length. If it is shorter, its end does the rest.
 ASSUMED_STEPS = 256
-
-
-@dataclass
-class Progress:
-    """Where a run is. `sizes` has each batch size so far, the present one last."""
-
-    epoch: int
-    sizes: list[int]
-    next_size: int
-    incoming_size: int
-    epoch_examples: float | None
-    position: float
-    batches: int = 0
-    examples: int = 0
-    schedule_lag: int = 0
-    coefficient: float | None = None
 
 
 class Engine:
@@ -119,11 +103,8 @@ class Engine:
         progress, descent = self.progress, self.pruner.descent
         self._last_batch = batch
         step = self._current_step()
-        calibrating = progress.coefficient is None
-        if calibrating:  # The first step runs without the penalty, and its loss sets the weight.
-            lasso = Penalty(self.pruner.graph).value() if self.settings.penalty_ratio else 0.0
-            weights = [v for v in self.model.trainable_weights if v.regularizer is not None]
-            regularization = sum(float(v.regularizer(v)) for v in weights)
+        first = progress.coefficient is None
+        calibration = Calibration(self.pruner.graph, self.settings.penalty_ratio) if first else None
         size = min(
             self.batch_size, batch_size_of(batch) * worker_count(self.model.distribute_strategy)
         )
@@ -143,18 +124,14 @@ class Engine:
             return
         self.recorder.stepped(time.perf_counter() - started, result.examples, self.pruner.cost)
         self.logs, self.stop_agreed = result.logs, result.stop
-        if calibrating:
-            loss = _first_loss(result.logs) - regularization if lasso else 0.0
-            progress.coefficient = calibrate(self.settings.penalty_ratio, loss, lasso)
+        if calibration is not None:
+            progress.coefficient = calibration.coefficient(result.logs)
         if knobs.score and descent.scorer is not None:
             descent.scorer.observe(result.products)
-        self._keep_schedule_in_step(result.examples)
-        progress.examples += result.examples
-        if progress.epoch_examples:
-            # Short of the whole: only `finish_epoch` knows that an epoch is really over.
-            self._advance(
-                progress.epoch + min(progress.examples / progress.epoch_examples, 1 - 1e-6)
-            )
+        optimizer = self.model.optimizer
+        if lag := progress.count(result.examples, optimizers.accumulation_cycle(optimizer)):
+            optimizers.advance_schedule(optimizer, lag)
+        self._advance(progress.reached())
 
     def _current_step(self) -> TrainStep:
         penalized = bool(self.settings.penalty_ratio) and not self.pruner.halted
@@ -165,21 +142,6 @@ class Engine:
             penalty = Penalty(graph) if penalized else None
             self._step = TrainStep(self.model, penalty, self.pruner.descent.scorer, layers)
         return self._step
-
-    def _keep_schedule_in_step(self, examples: int) -> None:
-        """A step on a grown batch stands for as many steps as the starting batch would take."""
-        progress, base = self.progress, self.policy.base
-        if len(progress.sizes) > 1:
-            due = math.ceil((progress.examples + examples) / base) - math.ceil(
-                progress.examples / base
-            )
-            progress.schedule_lag += due - 1
-            # Whole rounds of gradient accumulation only, or an update would come early.
-            members = optimizers.updaters(self.model.optimizer)
-            cycle = math.lcm(*(member.gradient_accumulation_steps or 1 for member in members))
-            if (steps := progress.schedule_lag // cycle * cycle) > 0:
-                optimizers.advance_schedule(self.model.optimizer, steps)
-                progress.schedule_lag -= steps
 
     def _shrink_batch(self) -> bool:
         progress = self.progress
@@ -219,11 +181,7 @@ class Engine:
             left = epochs_left * progress.epoch_examples
             progress.next_size = self.policy.largest(self.pruner.cost, progress.next_size, left)
             if self.regroups:
-                self.grow()
-
-    def grow(self) -> None:
-        if self.progress.next_size > self.batch_size:
-            self.progress.sizes.append(self.progress.next_size)
+                progress.grow()
 
     def finish_epoch(self) -> None:
         """Does what is due at the end of an epoch's training, before its validation."""
@@ -248,9 +206,7 @@ class Engine:
         self.recorder.close_epoch(
             progress.epoch, logs, pruner.graph, self._cost_entry(self.batch_size), scale
         )
-        progress.epoch += 1
-        progress.batches = progress.examples = 0
-        self.grow()
+        progress.next_epoch()
 
     def _was_penalized(self) -> bool:
         return bool(self.progress.coefficient) and self.timeline.is_penalized(self.progress.epoch)
@@ -294,13 +250,3 @@ class Engine:
         if unfinished and self.settings.prunes and not pruner.halted:
             self.rebuild(pruner.removable())
         self.model.test_function = None
-
-
-def _first_loss(logs: Any) -> float:
-    names = sorted((name for name in logs if "loss" in name), key=len)
-    if not names:
-        raise ValueError(
-            "The penalty is calibrated from the first step's loss, so `train_step` must return a "
-            f'dict with a "loss" entry. Received: {list(logs)}'
-        )
-    return float(tf.reduce_mean(logs[names[0]]))

@@ -119,6 +119,7 @@ def test_spatial_operations_are_followed():
     inputs = keras.Input((6, 6, 3))
     x = keras.ops.clip(layers.Conv2D(4, 1, name="a")(inputs)[:, ::2, 1:], -1, 1)
     x = keras.ops.squeeze(keras.ops.expand_dims(layers.Resizing(4, 4)(x), 1), 1)
+    x = keras.activations.relu(x, negative_slope=0.1, max_value=0.5)
     x = layers.Dropout(0.5, noise_shape=(None, 1, 1, 4))(x)
     model = kill(keras.Model(inputs, layers.Conv2D(2, 1, name="b")(x)), [1])
     pruned = prune(model)

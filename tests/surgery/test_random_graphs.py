@@ -103,6 +103,11 @@ def test_dead_channels_go_and_outputs_stay(seed, tmp_path):
         pruned = keras_prunetrain.prune(case.model)
 
         assert_outputs(pruned, case.inputs, expected)
+        if any(
+            "Keras 3.16" in why for why in keras_prunetrain.analyze(case.model).protected.values()
+        ):
+            assert keras.version().startswith("3.15")
+            return
         assert_structure(case, pruned)
         assert snapshot(case.model) == original
         assert_outputs(case.model, case.inputs, expected)

@@ -8,6 +8,10 @@ import numpy as np
 from keras_prunetrain.graph.rules.pointwise import is_elementwise
 from keras_prunetrain.graph.site import Site, Unfollowable
 
+# Before 3.16, Keras adds a channels-first bias along the last axis if that has the same length.
+# Pruning a layer to that width would change its outputs.
+MISPLACES_BIAS = tuple(map(int, keras.version().split(".")[:2])) < (3, 16)
+
 
 def dense(site: Site) -> None:
     _mix(site, site.input(-1), site.layer.kernel, "units")
@@ -77,6 +81,8 @@ def _finish(site: Site, outputs: np.ndarray, kernels: list[keras.Variable]) -> N
     known = {id(variable) for variable in [*kernels, layer.bias]}
     if any(id(variable) not in known for variable in layer.weights):
         raise Unfollowable("has extra weights (LoRA, quantization or a learned activation)")
+    if site.channel_axis == 1 and layer.use_bias and MISPLACES_BIAS:
+        site.pin(outputs, "is channels-first with a bias, which needs Keras 3.16 to be pruned")
     site.weight(layer.bias, 0, outputs)
     site.output(site.channel_axis, outputs)
     if not is_elementwise(layer.activation):
