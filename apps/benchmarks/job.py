@@ -48,7 +48,15 @@ SUITES = {
     "callback": Suite(
         ("plain_adam", "plain_sgd"), ("stock", "callback"), 5, 128, 0.5, "float32", "none"
     ),
-    "growth": Suite(("plain_sgd",), ("fixed_batch", "grown_batch"), 4, 32, 0.25, "float32", "none"),
+    "growth": Suite(
+        ("plain_sgd",),
+        ("batch_32", "batch_64", "batch_128", "batch_512"),
+        3,
+        32,
+        0.5,
+        "float32",
+        "none",
+    ),
 }
 
 

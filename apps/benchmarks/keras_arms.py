@@ -68,11 +68,12 @@ def _callback(job: Job) -> Any:
         return None
     if job.arm == "callback":
         return PruneTrainCallback()
-    if job.arm == "grown_batch":
+    if job.arm.startswith("batch_"):
+        cap = int(job.arm.removeprefix("batch_"))
         return PruneTrainCallback(
-            target_flops=job.target_flops, max_batch_size=4 * job.batch_size, memory_limit=1e9
+            target_flops=job.target_flops, max_batch_size=cap, memory_limit=1e10
         )
-    if job.arm in ("ours", "fixed_batch"):
+    if job.arm == "ours":
         return PruneTrainCallback(target_flops=job.target_flops, grow_batch=False)
     return PruneTrainCallback(penalty_ratio=0, target_flops=None)
 

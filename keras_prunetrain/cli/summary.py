@@ -21,7 +21,7 @@ def summary(log: dict[str, Any], folder: Path) -> str:
         "Parameters": change("params"),
         "Training FLOPs saved": f"{1 - spent / full:.1%}",
         "Wall time": f"{log['wall_seconds']:.0f} s of training and validation, "
-        f"{rebuilding:.1f} s of it in {len(log['rebuilds'])} rebuilds",
+        f"{rebuilding:.1f} s of it rebuilding",
     }
     for name, figures in (log["gating"] or {}).items():
         speed = figures["images_per_second"]

@@ -96,9 +96,9 @@ class Budget:
                 present,
                 (counts - smaller) * _yield(smaller * self._channels_per_unit),
             )
-            # What a choice removes beyond the run's budget earns it nothing.
+            # A choice that goes far beyond the run's budget gives up accuracy for nothing.
             least = self._savings(self._macs, counts, present, self._steps)
-            saved *= np.minimum(1, (self._macs @ sizes - final_macs) / np.maximum(least, 1))
+            saved *= np.minimum(1, (self._macs @ sizes - final_macs) / np.maximum(least, 1)) ** 2
             lost = np.array([t[n] - t[m] for t, n, m in zip(totals, counts, smaller, strict=True)])
             # Scores hold for small changes; what is left of a layer matters more as it thins.
             lost = lost * first / np.maximum(smaller, 1)

@@ -9,7 +9,12 @@ from keras_prunetrain.internals.trainer import all_layers
 from keras_prunetrain.sparsity.plan import Plan, Prunable
 from keras_prunetrain.surgery.layers import remake
 from keras_prunetrain.surgery.rebuild import Rebuild
-from keras_prunetrain.surgery.rewire import build_with, convolutions_with_norms, rewire
+from keras_prunetrain.surgery.rewire import (
+    build_with,
+    convolutions_with_norms,
+    repeated_relus,
+    rewire,
+)
 
 
 def portable_copy(model: Any) -> Any:
@@ -34,7 +39,7 @@ def affine(convolution: Any, norm: Any | None) -> tuple[np.ndarray, np.ndarray]:
 
 def fold_batch_norm(model: Any) -> Any:
     """A model for inference, with each batch norm merged into the convolution before it."""
-    replacements: dict[int, Any] = {}
+    replacements: dict[int, Any] = {id(layer): lambda x: x for layer in repeated_relus(model)}
     for convolution, norm in convolutions_with_norms(model):
         if norm is not None:
             scale, offset = affine(convolution, norm)

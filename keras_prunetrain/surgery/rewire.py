@@ -58,6 +58,22 @@ def convolutions_with_norms(model: Any) -> list[tuple[Any, Any | None]]:
     ]
 
 
+def repeated_relus(model: Any) -> list[Any]:
+    """The top-level ReLUs that only see a ReLU's output, as after a block's branch has gone."""
+    calls = nodes.ordered_nodes(nodes.stored_graph(model))
+    uses = Counter(id(node.operation) for node in calls)
+    rectified, repeated = set(), []
+    for node in calls:
+        layer, again = node.operation, id(node.input_tensors[0]) in rectified
+        is_relu = type(layer) is keras.layers.ReLU and layer.max_value is None
+        is_relu = is_relu and not (layer.negative_slope or layer.threshold)
+        if is_relu or (again and type(layer) is keras.layers.Identity):
+            rectified.add(id(node.outputs[0]))
+        if is_relu and again and uses[id(layer)] == 1:
+            repeated.append(layer)
+    return repeated
+
+
 def build_with(layer: Any, x: Any, weights: list[Any]) -> Any:
     """Calls a new `layer` on `x`, and gives it `weights`."""
     outputs = layer(x)

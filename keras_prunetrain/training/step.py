@@ -13,6 +13,7 @@ from keras_prunetrain.internals import optimizers
 from keras_prunetrain.internals.trainer import overridden
 from keras_prunetrain.sparsity.penalty import Penalty
 from keras_prunetrain.sparsity.scoring import Scorer
+from keras_prunetrain.surgery.rewire import repeated_relus
 from keras_prunetrain.training.feed import Batch, example_count, local_parts
 from keras_prunetrain.training.fused_batch_norm import fused_batch_norm
 from keras_prunetrain.training.kernel_gradient import fast_kernel_gradients
@@ -85,6 +86,8 @@ class TrainStep:
         with ExitStack() as stack:
             stack.enter_context(fused_batch_norm(self._fast_layers))
             stack.enter_context(fast_kernel_gradients(self._fast_layers))
+            for layer in repeated_relus(model) if self._fast_layers else ():
+                stack.enter_context(overridden(layer, call=lambda inputs: inputs))
             stack.enter_context(overridden(model.optimizer, apply=scoring_apply))
             for updater in optimizers.updaters(model.optimizer):
                 scaled = optimizers.scaled_learning_rate(updater, scale)

@@ -38,6 +38,14 @@ def test_plans_meet_the_target_and_fading_makes_them_exact(make, target):
     assert all(width % 8 == 0 or width == 3 for width in width_spec(pruned)["widths"].values())
 
 
+def test_a_cheap_branch_is_not_cut_far_past_the_budget():
+    graph = Prunable(residual())
+    scores = Scores(np.ones(graph.size), dict.fromkeys(graph.branches, 8.0))
+    target = 0.95 * Cost.of(graph).macs
+    plan = Budget(graph, 8).choose(scores, target, target, Plan())
+    assert len(plan.channels) == 8 and not plan.cuts
+
+
 def test_the_lowest_scores_go():
     graph = Prunable(chain())
     first = graph.with_role("writes")[0].ids

@@ -1,9 +1,10 @@
 import keras
 import numpy as np
 
-from keras_prunetrain import analyze, build_model
+from keras_prunetrain import analyze, build_model, prune
 from keras_prunetrain.surgery.folding import fold_batch_norm, portable_copy
 from keras_prunetrain.surgery.gating import gate_channels
+from keras_prunetrain.surgery.rewire import repeated_relus
 from tests.helpers import images, residual, zero
 
 X, _ = images(4)
@@ -22,6 +23,15 @@ def test_folding_removes_batch_norm_and_keeps_outputs():
     folded = fold_batch_norm(model)
     assert not any(isinstance(x, keras.layers.BatchNormalization) for x in folded.layers)
     np.testing.assert_allclose(folded(X), model(X), atol=1e-4)
+
+
+def test_a_relu_left_behind_by_a_removed_branch_is_skipped():
+    model = residual()
+    zero(model.get_layer("out2"), outputs=range(16))
+    assert not repeated_relus(model)
+    pruned = prune(model)
+    assert [layer.name for layer in repeated_relus(pruned)] == ["relu2"]
+    np.testing.assert_allclose(fold_batch_norm(pruned)(X), model(X), atol=1e-4)
 
 
 def test_gating_skips_what_union_must_keep():
