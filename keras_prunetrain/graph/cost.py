@@ -82,7 +82,8 @@ class Cost:
 
     def fixed_memory(self, slots: float) -> float:
         """Bytes that don't grow with the batch, for an optimizer with `slots` for each weight."""
-        return self.weight_bytes + (1 + slots) * self.gradient_bytes
+        # Beside the gradient, regularizers and the update hold about two more copies.
+        return self.weight_bytes + (3 + slots) * self.gradient_bytes
 
     def memory(self, batch_size: int, slots: float) -> float:
         """An estimate of the peak bytes of a training step on one replica."""

@@ -109,7 +109,7 @@ class Engine:
             self.batch_size, batch_size_of(batch) * worker_count(self.model.distribute_strategy)
         )
         knobs = Knobs(
-            progress.coefficient or 0.0,
+            self._coefficient(),
             self.policy.learning_rate_scale(size),
             descent.is_watching(progress.position),
             self.stop_requested,
@@ -132,6 +132,9 @@ class Engine:
         if lag := progress.count(result.examples, optimizers.accumulation_cycle(optimizer)):
             optimizers.advance_schedule(optimizer, lag)
         self._advance(progress.reached())
+
+    def _coefficient(self) -> float:
+        return (self.progress.coefficient or 0.0) * self.pruner.penalty_scale
 
     def _current_step(self) -> TrainStep:
         penalized = bool(self.settings.penalty_ratio) and not self.pruner.halted
@@ -199,7 +202,7 @@ class Engine:
             flops_ratio=pruner.flops_ratio,
             params=pruner.cost.params,
             batch_size=self.batch_size,
-            lasso_penalty=(progress.coefficient or 0.0) * penalty,
+            lasso_penalty=self._coefficient() * penalty,
         )
         self.recorder.log["coefficient"] = progress.coefficient
         scale = self.policy.learning_rate_scale(self.batch_size)

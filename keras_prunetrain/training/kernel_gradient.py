@@ -12,6 +12,7 @@ from typing import Any
 import keras
 import tensorflow as tf
 
+from keras_prunetrain.internals.gradients import with_custom_gradient
 from keras_prunetrain.internals.trainer import overridden
 
 # On larger maps, or with fewer channels, the transposes cost more than is gained.
@@ -42,11 +43,11 @@ def _is_plain(layer: Any) -> bool:
 def _choose(layer: Any, inputs: Any, kernel: Any) -> Any:
     _, height, width, channels = inputs.shape
     if height and width and height * width <= MAX_POSITIONS and channels >= MIN_CHANNELS:
-        return _convolve(inputs, tf.cast(keras.ops.convert_to_tensor(kernel), inputs.dtype))
+        kernel = tf.cast(keras.ops.convert_to_tensor(kernel), inputs.dtype)
+        return with_custom_gradient(_convolve, inputs, kernel)
     return type(layer).convolution_op(layer, inputs, kernel)
 
 
-@tf.custom_gradient
 def _convolve(inputs: Any, kernel: Any) -> Any:
     def gradients(upstream: Any) -> Any:
         for_inputs = tf.nn.conv2d_transpose(upstream, kernel, tf.shape(inputs), 1, "SAME")

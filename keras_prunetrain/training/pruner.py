@@ -25,6 +25,8 @@ from keras_prunetrain.training.timeline import Timeline
 # workers, and a run and its resumption, decide alike.
 REBUILD_WORK_ON_CPU = 2e9
 REBUILD_WORK_ON_GPU = 1e11
+# Once the budget is met, more sparsity would only cost accuracy, most of all under Adam.
+EASED_PENALTY = 0.05
 
 
 class Pruner:
@@ -59,6 +61,11 @@ class Pruner:
     @property
     def flops_ratio(self) -> float:
         return self.cost.macs / self.dense.macs if self.dense.macs else 1.0
+
+    @property
+    def penalty_scale(self) -> float:
+        """The share of the calibrated coefficient that applies now."""
+        return EASED_PENALTY if self._timeline.stages and self.descent.stage is None else 1.0
 
     def _reachable_target(self) -> float:
         target = self._settings.target_flops

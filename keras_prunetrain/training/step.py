@@ -10,6 +10,7 @@ import tensorflow as tf
 
 from keras_prunetrain.distribution import per_replica
 from keras_prunetrain.internals import optimizers
+from keras_prunetrain.internals.gradients import releasing_custom_gradients
 from keras_prunetrain.internals.trainer import overridden
 from keras_prunetrain.sparsity.penalty import Penalty
 from keras_prunetrain.sparsity.scoring import Scorer
@@ -84,6 +85,7 @@ class TrainStep:
             return logs, tf.stack([tf.cast(example_count(data), "float32"), stop]), replica.products
 
         with ExitStack() as stack:
+            stack.enter_context(releasing_custom_gradients())
             stack.enter_context(fused_batch_norm(self._fast_layers))
             stack.enter_context(fast_kernel_gradients(self._fast_layers))
             for layer in repeated_relus(model) if self._fast_layers else ():

@@ -52,7 +52,7 @@ def test_costs_by_hand():
     assert (cost.params, cost.gradient_bytes) == (trainable + 64, 4 * trainable)
     assert cost.batch_norm_bytes == 8 * 16 * 32 * 4
     activations = 4 * (108 + 512 + 512 + 128 + 2 * 512)
-    assert cost.memory(10, slots=2) == 4 * (4 * trainable + 64) + 10 * activations
+    assert cost.memory(10, slots=2) == 4 * (6 * trainable + 64) + 10 * activations
 
 
 @pytest.mark.parametrize(

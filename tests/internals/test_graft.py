@@ -85,6 +85,18 @@ def test_earlier_networks_are_released(make):
     assert all(reference() is None for reference in seen[0])
 
 
+def test_traced_graphs_are_released():
+    def graphs():
+        gc.collect()
+        return sum(isinstance(item, tf.Graph) for item in gc.get_objects())
+
+    model, counts = chain(), []
+    watch = keras.callbacks.LambdaCallback(on_epoch_end=lambda *_: counts.append(graphs()))
+    callback = PruneTrainCallback(target_flops=0.2, interval=1)
+    model.fit(X, Y, epochs=7, callbacks=[callback, watch], verbose=0)
+    assert counts[2] <= counts[0]
+
+
 def test_tensorflow_checkpoints_hold_the_pruned_weights(tmp_path):
     model = residual()
     model.fit(X, Y, callbacks=[PruneTrainCallback()], verbose=0)

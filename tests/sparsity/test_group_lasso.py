@@ -59,6 +59,15 @@ def test_coefficient_and_penalty_beside_the_users_regularizer():
     assert model.get_layer("a").kernel.regularizer is own and len(model.losses) == 1
 
 
+def test_the_penalty_is_eased_once_the_budget_is_met():
+    model, callback = chain(keras.optimizers.SGD(0.0)), PruneTrainCallback()
+    x, y = images(32)
+    logs = model.fit(x, y, epochs=3, callbacks=[callback], verbose=0).history
+    penalty = 0.05 * callback.coefficient * lasso(model)
+    assert logs["lasso_penalty"][-1] == pytest.approx(penalty, rel=1e-4)
+    assert logs["loss"][-1] == pytest.approx(float(LOSS(y, model(x))) + penalty, rel=1e-4)
+
+
 def test_the_penalty_alone_kills_channels():
     x, y = images(512)
     model = chain(keras.optimizers.SGD(0.02, 0.9))
