@@ -46,7 +46,7 @@ SUITES = {
     "quick": Suite(("small_vgg",), ALL_ARMS, epochs=3),
     # The callback with its defaults, on networks as a user would write them.
     "callback": Suite(
-        ("plain_adam", "plain_sgd"), ("stock", "callback"), 8, 128, 0.5, "float32", "none"
+        ("plain_adam", "plain_sgd"), ("stock", "callback"), 5, 128, 0.5, "float32", "none"
     ),
     "growth": Suite(
         ("plain_sgd",),

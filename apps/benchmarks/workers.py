@@ -9,7 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from keras_prunetrain.cli.kernels import prefer_onednn
 from keras_prunetrain.cli.quiet import quiet_startup
+
+# These run as a user's own program does, on the kernels that TensorFlow picks for the CPU.
+_DEFAULT_KERNELS = ("stock", "callback")
 
 
 def saved_result(path: Path, job: dict[str, Any], function: str, *arguments: Any) -> dict[str, Any]:
@@ -17,7 +21,7 @@ def saved_result(path: Path, job: dict[str, Any], function: str, *arguments: Any
     if not path.exists():
         print(f"Running {path.stem} ...", flush=True)
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            result = pool.submit(_call, function, arguments).result()
+            result = pool.submit(_call, function, arguments, job.get("arm")).result()
         partial = path.with_suffix(".partial")
         partial.write_text(json.dumps({"version": 1, "job": job, **result}, indent=1))
         partial.replace(path)
@@ -29,8 +33,10 @@ def saved_result(path: Path, job: dict[str, Any], function: str, *arguments: Any
     return result
 
 
-def _call(function: str, arguments: tuple[Any, ...]) -> Any:
+def _call(function: str, arguments: tuple[Any, ...], arm: str | None) -> Any:
     module, name = function.split(":")
+    if arm not in _DEFAULT_KERNELS:
+        prefer_onednn()
     with quiet_startup():
         if "torch" not in module:
             importlib.import_module("tensorflow").config.list_logical_devices()

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from keras_prunetrain.cli import options
+from keras_prunetrain.cli.kernels import prefer_onednn
 from keras_prunetrain.cli.quiet import quiet_startup
 
 USAGE = """Trains a CNN and shrinks it while it trains.
@@ -45,6 +46,8 @@ def _run(flags: Any) -> None:
         write_report(flags.compare, path)
         print(f"Wrote {path}")
         return
+    if flags.fast_step:
+        prefer_onednn()
     with quiet_startup():
         from keras_prunetrain.cli.devices import make_strategy
         from keras_prunetrain.cli.run import run

@@ -9,6 +9,7 @@ from typing import Any
 
 import tensorflow as tf
 from tensorflow.python.framework.ops import _gradient_registry
+from tensorflow.python.util import _pywrap_util_port
 
 _open_blocks: list[list[str]] = []
 
@@ -30,3 +31,8 @@ def releasing_custom_gradients() -> Iterator[None]:
     finally:
         for name in _open_blocks.pop():
             _gradient_registry._registry.pop(name, None)
+
+
+def uses_onednn() -> bool:
+    """Whether oneDNN's CPU kernels are on. TensorFlow decides that once, when it is imported."""
+    return bool(_pywrap_util_port.IsMklEnabled())

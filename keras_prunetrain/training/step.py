@@ -15,9 +15,9 @@ from keras_prunetrain.internals.trainer import overridden
 from keras_prunetrain.sparsity.penalty import Penalty
 from keras_prunetrain.sparsity.scoring import Scorer
 from keras_prunetrain.surgery.rewire import repeated_relus
+from keras_prunetrain.training.conv_gradients import fast_conv_gradients
 from keras_prunetrain.training.feed import Batch, example_count, local_parts
 from keras_prunetrain.training.fused_batch_norm import fused_batch_norm
-from keras_prunetrain.training.kernel_gradient import fast_kernel_gradients
 
 
 class Knobs(NamedTuple):
@@ -87,7 +87,7 @@ class TrainStep:
         with ExitStack() as stack:
             stack.enter_context(releasing_custom_gradients())
             stack.enter_context(fused_batch_norm(self._fast_layers))
-            stack.enter_context(fast_kernel_gradients(self._fast_layers))
+            stack.enter_context(fast_conv_gradients(self._fast_layers))
             for layer in repeated_relus(model) if self._fast_layers else ():
                 stack.enter_context(overridden(layer, call=lambda inputs: inputs))
             stack.enter_context(overridden(model.optimizer, apply=scoring_apply))

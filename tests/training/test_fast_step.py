@@ -4,8 +4,8 @@ import tensorflow as tf
 from keras import layers
 
 from keras_prunetrain import PruneTrainCallback
+from keras_prunetrain.training import conv_gradients
 from keras_prunetrain.training.fused_batch_norm import fused_batch_norm
-from keras_prunetrain.training.kernel_gradient import fast_kernel_gradients
 from tests.helpers import chain, images
 
 
@@ -30,8 +30,8 @@ def one_pass(layer, x, context, operations):
     return results
 
 
-def assert_equivalent(layer, context, marker, tolerance):
-    x = 3 * tf.random.stateless_normal((4, 3, 5, 32), (0, 0)) + 1
+def assert_equivalent(layer, context, marker, tolerance, height=3):
+    x = 3 * tf.random.stateless_normal((4, height, 5, 32), (0, 0)) + 1
     layer.build(x.shape)
     layer.set_weights([np.random.uniform(0.5, 1.5, w.shape) for w in layer.weights])
     operations = []
@@ -54,9 +54,26 @@ def test_fused_batch_norm_is_equivalent(arguments):
     )
 
 
-def test_the_kernel_gradient_is_equivalent():
-    layer = layers.Conv2D(8, 3, padding="same", use_bias=False, dtype="mixed_bfloat16")
-    assert_equivalent(layer, fast_kernel_gradients, "Transpose", 2e-2)
+@pytest.mark.parametrize(
+    "size, padding, dtype",
+    [
+        (3, "same", "mixed_bfloat16"),
+        (3, "same", "float32"),
+        (3, "valid", "float32"),
+        (5, "same", "float32"),
+    ],
+)
+@pytest.mark.parametrize(
+    "onednn, side, marker",
+    [(True, 3, "Transpose"), (False, 3, "ReverseV2"), (False, 20, "ReverseV2")],
+)
+def test_convolution_gradients_are_equivalent(
+    size, padding, dtype, onednn, side, marker, monkeypatch
+):
+    monkeypatch.setattr(conv_gradients, "uses_onednn", lambda: onednn)
+    layer = layers.Conv2D(8, size, padding=padding, use_bias=False, dtype=dtype)
+    tolerance = 1e-5 if dtype == "float32" else 2e-2
+    assert_equivalent(layer, conv_gradients.fast_conv_gradients, marker, tolerance, side)
 
 
 def test_a_frozen_batch_norm_uses_its_statistics():
