@@ -12,6 +12,7 @@ import pytest
 from keras import layers
 
 import keras_prunetrain
+from keras_prunetrain.internals.gradients import uses_onednn
 from tests.random_graphs.generator import ALL_PARTS, generate
 
 DEFAULT_SEEDS = range(60)
@@ -28,6 +29,8 @@ def random_case(seed):
     try:
         yield case
     except Exception as error:
+        if "only supports NHWC" in str(error) and not uses_onednn():
+            pytest.skip("Without oneDNN, the CPU has no channels-first transposed convolution.")
         error.add_note(str(case))
         raise
 
