@@ -49,6 +49,8 @@ def channel_groups(model):
 def test_outputs_and_next_step(name, optimizer):
     rng = np.random.default_rng(len(name) + len(optimizer))
     x, y = images(16, size=32 if "imagenet" in name else 8)
+    if "imagenet" in name:  # At this depth, float32 rounding alone moves a step by about 1e-4.
+        keras.config.set_dtype_policy("float64")
     model = build_model(name, x.shape[1:], 3)
     model.compile(OPTIMIZERS[optimizer](), LOSS, run_eagerly=True)
     for layer in model.layers:
