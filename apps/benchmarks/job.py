@@ -42,8 +42,8 @@ class Suite:
 
 
 SUITES = {
-    "full": Suite(("vgg11", "resnet32"), ALL_ARMS, epochs=3),
-    "quick": Suite(("small_vgg",), ALL_ARMS, epochs=3),
+    "full": Suite(("vgg11", "resnet32"), ALL_ARMS, epochs=1),
+    "quick": Suite(("small_vgg",), ALL_ARMS, epochs=1),
     # The callback with its defaults, on networks as a user would write them.
     "callback": Suite(
         ("plain_adam", "plain_sgd"), ("stock", "callback"), 5, 128, 0.5, "float32", "none"

@@ -13,7 +13,7 @@ from keras_prunetrain.training.settings import Settings
 
 GRANULE = 32
 # Unless `max_batch_size` is given, the batch grows only as far as leaves this many updates.
-MIN_UPDATES = 4000
+MIN_UPDATES = 2000
 
 
 class BatchPolicy:
