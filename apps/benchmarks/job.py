@@ -11,6 +11,10 @@ NEEDS = {
     "narrow_same_time": ("ours", "narrow"),
     "torch_pruning": ("ours",),
 }
+# The rate rises from zero over this share of the steps, and VGG11's is lower. Otherwise its loss
+# spikes at the start, and a short run's accuracy mostly shows how soon it recovered.
+WARM_UP = 0.1
+LEARNING_RATES = {"vgg11": 0.01}
 
 
 @dataclass(frozen=True)
@@ -27,7 +31,10 @@ class Job:
     precision: str
     augment: str
     validation_fraction: float
-    learning_rate: float = 0.05
+
+    @property
+    def learning_rate(self) -> float:
+        return LEARNING_RATES.get(self.network, 0.05)
 
 
 @dataclass(frozen=True)
@@ -42,7 +49,7 @@ class Suite:
 
 
 SUITES = {
-    "full": Suite(("vgg11", "resnet32"), ALL_ARMS, epochs=1),
+    "full": Suite(("vgg11", "resnet32"), ALL_ARMS, epochs=2),
     "quick": Suite(("small_vgg",), ALL_ARMS, epochs=1),
     # The callback with its defaults, on networks as a user would write them.
     "callback": Suite(

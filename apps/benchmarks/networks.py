@@ -7,6 +7,7 @@ import keras
 import numpy as np
 from keras import layers
 
+from benchmarks.job import WARM_UP
 from keras_prunetrain import analyze, width_spec
 from keras_prunetrain.cli import recipe
 from keras_prunetrain.data import ImageData
@@ -36,25 +37,32 @@ def _plain(images: Any, classes: int, normalized: bool) -> Any:
     return keras.Sequential([*stack, *head])
 
 
+class _WarmedUp(keras.optimizers.schedules.LearningRateSchedule):
+    def __init__(self, schedule: Any, steps: float) -> None:
+        self._schedule, self._steps = schedule, steps
+
+    def __call__(self, step: Any) -> Any:
+        share = (keras.ops.cast(step, "float32") + 1) / self._steps
+        return self._schedule(step) * keras.ops.minimum(share, 1.0)
+
+
 def compile_for(name: str, model: Any, learning_rate: float, steps: int) -> None:
-    if name != "plain_adam":
-        decay = 0 if name == "plain_sgd" else 5e-4
-        recipe.compile_sgd(model, recipe.step_schedule(learning_rate, steps), weight_decay=decay)
-    else:
+    schedule = recipe.step_schedule(learning_rate, steps)
+    if name == "plain_adam":
         loss = keras.losses.CategoricalCrossentropy(from_logits=True)
         model.compile("adam", loss, metrics=["accuracy"])
+    elif name == "plain_sgd":
+        recipe.compile_sgd(model, schedule, weight_decay=0)
+    else:
+        recipe.compile_sgd(model, _WarmedUp(schedule, WARM_UP * steps))
 
 
 def uniformly_narrow(model: Any, flops_ratio: float) -> Any:
     """`model` with all widths scaled alike, at round numbers, and nearest to `flops_ratio`."""
     spec, dense = width_spec(model), analyze(model).flops
     choices = {
-        tuple(
-            w if name == "logits" else _round(w * scale, parts)
-            for name, w in spec["widths"].items()
-        )
-        for scale in math.sqrt(flops_ratio) * np.linspace(0.94, 1.06, 7)
-        for parts in (4, 8)
+        tuple(w if name == "logits" else _round(w * scale) for name, w in spec["widths"].items())
+        for scale in math.sqrt(flops_ratio) * np.linspace(0.88, 1.12, 13)
     }
     models = [
         narrowed(model, {**spec, "widths": dict(zip(spec["widths"], widths, strict=True))})
@@ -63,7 +71,7 @@ def uniformly_narrow(model: Any, flops_ratio: float) -> Any:
     return min(models, key=lambda narrow: abs(analyze(narrow).flops / dense - flops_ratio))
 
 
-def _round(width: float, parts: int) -> int:
-    """To a multiple of a power of two that goes at least `parts` times into `width`."""
-    block = min(32, max(4, 2 ** int(math.log2(max(width / parts, 1)))))
+def _round(width: float) -> int:
+    """To the blocks that the budget uses. Ragged widths would slow this arm, and flatter ours."""
+    block = 32 if width > 128 else 16 if width > 16 else 8
     return max(1, round(width / block)) * block

@@ -11,7 +11,7 @@ import torch
 import torch_pruning
 
 from benchmarks import torch_networks
-from benchmarks.job import Job, peak_memory
+from benchmarks.job import WARM_UP, Job, peak_memory
 
 # Torch-Pruning prunes once, at the point by which our budget is reached.
 PRUNE_AT = 0.2
@@ -36,16 +36,17 @@ def run(job: Job) -> dict[str, Any]:
     autocast = torch.autocast("cpu", torch.bfloat16, job.precision == "mixed_bfloat16")
     steps = round(job.epochs * math.ceil(len(x) / job.batch_size))
     if pruning := job.arm == "torch_pruning":
-        ratio = _ratio_for(model, example, job.target_flops * dense_macs)
+        cut = _cut_for(model, example, job.target_flops)
 
     started = time.perf_counter()
     optimizer = _sgd(model)
     for step, (images, labels) in zip(range(steps), _batches(x, y, job), strict=False):
         if pruning and step == int(PRUNE_AT * steps):
-            _prune(model, example, ratio)
+            _prune(model, example, *cut)
             optimizer = _sgd(model.train().to(memory_format=torch.channels_last))
         decays = (step >= 0.5 * steps) + (step >= 0.75 * steps)
-        optimizer.param_groups[0]["lr"] = job.learning_rate * 0.1**decays
+        warmth = min(1.0, (step + 1) / (WARM_UP * steps))
+        optimizer.param_groups[0]["lr"] = job.learning_rate * warmth * 0.1**decays
         with autocast:
             loss = torch.nn.functional.cross_entropy(model(prepare(images)), labels)
         optimizer.zero_grad()
@@ -79,23 +80,27 @@ def _batches(x: Any, y: Any, job: Job) -> Iterator[tuple[Any, Any]]:
             yield images, y[chosen]
 
 
-def _prune(model: Any, example: Any, ratio: float) -> None:
+def _prune(model: Any, example: Any, ratio: float, block: int) -> None:
     importance = torch_pruning.importance.GroupMagnitudeImportance(p=2)
     torch_pruning.pruner.BasePruner(
-        model, example, importance, pruning_ratio=ratio, ignored_layers=[model[-1]], round_to=4
+        model, example, importance, pruning_ratio=ratio, ignored_layers=[model[-1]], round_to=block
     ).step()
 
 
-def _ratio_for(model: Any, example: Any, macs: float) -> float:
-    """The share of each layer's channels to remove that comes nearest to `macs`."""
+def _cut_for(model: Any, example: Any, flops_ratio: float) -> tuple[float, int]:
+    """The share of channels to remove, and the largest (fastest) block that gets near the FLOPs."""
+    dense = _macs(model, example)
 
-    def miss(ratio: float) -> float:
+    def miss(ratio: float, block: int) -> tuple[float, float]:
         trial = copy.deepcopy(model)
-        _prune(trial, example, ratio)
-        return abs(_macs(trial, example) - macs)
+        _prune(trial, example, ratio, block)
+        return abs(_macs(trial, example) / dense - flops_ratio), ratio
 
-    # Sixteenths and thirty-seconds keep the widths round, and so fast.
-    return min((n / 32 for n in range(4, 24)), key=miss)
+    for block in (16, 8, 4):
+        gap, ratio = min(miss(n / 32, block) for n in range(4, 24))
+        if gap < 0.03:
+            break
+    return ratio, block
 
 
 def _macs(model: Any, example: Any) -> float:

@@ -44,6 +44,7 @@ def build(name: str, channels: int, classes: int) -> Any:
             for _ in range(_RESNET_BLOCKS[name]):
                 stack.append(_Block(channels, width))
                 channels = width
-    return nn.Sequential(
-        *stack, nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(channels, classes)
-    )
+    logits = nn.Linear(channels, classes)
+    nn.init.xavier_uniform_(logits.weight)  # Keras's defaults.
+    nn.init.zeros_(logits.bias)
+    return nn.Sequential(*stack, nn.AdaptiveAvgPool2d(1), nn.Flatten(), logits)
