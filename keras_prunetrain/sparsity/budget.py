@@ -7,6 +7,7 @@ import numpy as np
 from keras_prunetrain.graph.analysis import frozen_channels
 from keras_prunetrain.graph.cost import work
 from keras_prunetrain.graph.union import ChannelUnion
+from keras_prunetrain.internals.trainer import all_layers
 from keras_prunetrain.sparsity.families import families
 from keras_prunetrain.sparsity.plan import Cut, Plan, Prunable
 
@@ -62,10 +63,18 @@ class Budget:
         self._channels_per_unit = np.maximum(channels, 1)
         self._steps = round_to // np.gcd(round_to, self._channels_per_unit)
         self._aligned = round_to > 1
+        # In bfloat16, one layer that ends in a part of a vector can double the step's time.
+        self._fast_steps = self._steps
+        bfloat16 = any(layer.compute_dtype == "bfloat16" for layer in all_layers(graph.model))
+        if bfloat16 and self._aligned and VECTOR_WIDTH % round_to == 0:
+            self._fast_steps = VECTOR_WIDTH // np.gcd(VECTOR_WIDTH, self._channels_per_unit)
 
     def floor(self) -> float:
         """The fewest multiply-accumulates that can be reached."""
-        counts = np.minimum([len(members) for members in self._families], self._steps)
+        return self._floor(self._steps)
+
+    def _floor(self, steps: np.ndarray) -> float:
+        counts = np.minimum([len(members) for members in self._families], steps)
         present = np.arange(len(self._branches) + 1) == len(self._branches)
         return float(self._macs @ self._sizes(counts, present))
 
@@ -86,10 +95,11 @@ class Budget:
         cut = {cut.key for cut in start.cuts}
         present = np.array([*(branch.key not in cut for branch in self._branches), True])
         branch_scores = np.array([scores.branches.get(b.key, 0.0) for b in self._branches])
+        fine = self._fast_steps if self._floor(self._fast_steps) <= final_macs else self._steps
 
         while self._macs @ (sizes := self._sizes(counts, present)) > target_macs:
-            steps = self._steps_at(counts)
-            smaller = np.maximum((counts - 1) // steps * steps, np.minimum(counts, self._steps))
+            steps = np.maximum(self._steps_at(counts), fine)
+            smaller = np.maximum((counts - 1) // steps * steps, np.minimum(counts, fine))
             saved = self._savings(
                 self._work,
                 counts,
@@ -97,7 +107,7 @@ class Budget:
                 (counts - smaller) * _yield(smaller * self._channels_per_unit),
             )
             # A choice that goes far beyond the run's budget gives up accuracy for nothing.
-            least = self._savings(self._macs, counts, present, self._steps)
+            least = self._savings(self._macs, counts, present, fine)
             saved *= np.minimum(1, (self._macs @ sizes - final_macs) / np.maximum(least, 1)) ** 2
             lost = np.array([t[n] - t[m] for t, n, m in zip(totals, counts, smaller, strict=True)])
             # Scores hold for small changes; what is left of a layer matters more as it thins.
@@ -108,9 +118,8 @@ class Budget:
             best = options[np.argmin(price)]
             if best < len(counts):
                 # A large block is taken only as far as the target needs.
-                fine = self._steps[best]
                 while counts[best] > smaller[best] and self._macs @ sizes > target_macs:
-                    counts[best] = (counts[best] - 1) // fine * fine
+                    counts[best] = (counts[best] - 1) // fine[best] * fine[best]
                     sizes = self._sizes(counts, present)
             else:
                 present[best - len(counts)] = False

@@ -53,3 +53,15 @@ def test_the_lowest_scores_go():
     scores[first[5:13]] = 0
     plan = Budget(graph, 8).choose(Scores(scores, {}), 0.9 * Cost.of(graph).macs, 0, Plan())
     assert plan.channels == tuple(first[5:13])
+
+
+@pytest.mark.parametrize("target", [0.8, 0.6, 0.45, 0.3, 0.15, 0.03])
+def test_bfloat16_widths_fill_whole_vectors_unless_the_target_needs_less(target):
+    stack = [layers.Conv2D(width, 3, dtype="mixed_bfloat16") for width in (32, 64, 64)]
+    head = [layers.GlobalAveragePooling2D(), layers.Dense(3)]
+    graph = Prunable(keras.Sequential([keras.Input((12, 12, 3)), *stack, *head]))
+    macs = target * Cost.of(graph).macs
+    scores = Scores(np.random.default_rng(0).random(graph.size), {})
+    pruned = apply_plan(graph, Budget(graph, round_to=8).choose(scores, macs, macs, Plan()))
+    assert analyze(pruned).flops / 2 <= max(macs, Budget(graph, round_to=8).floor())
+    assert all(layer.filters % 16 == 0 for layer in pruned.layers[:3]) == (target > 0.1)
