@@ -19,8 +19,12 @@ SHORT = "--dataset=sample --max_examples=32 --image_size=28 --epochs=2 --initial
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples(page, tmp_path, monkeypatch):
+def test_examples(page, tmp_path, monkeypatch, mirrored):
     monkeypatch.chdir(tmp_path)
+    # A second strategy in this process would break the collective ops of later tests.
+    monkeypatch.setattr(
+        "keras_prunetrain.cli.devices.tf.distribute.MirroredStrategy", lambda *_: mirrored
+    )
     monkeypatch.setattr(
         "keras_prunetrain.cli.devices.tf.config.set_visible_devices", lambda *_: None
     )
