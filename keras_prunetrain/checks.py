@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import re
 from typing import Any
 
 
@@ -24,3 +25,10 @@ def check_number(
         if high < math.inf:
             accepted += f" and {'at most' if ends[1] == ']' else 'less than'} {high:g}"
         raise ValueError(f"`{name}` must be a number, {accepted}. Received: {value!r}")
+
+
+def first_line(error: BaseException) -> str:
+    """An error in one line, without the frame that Keras puts round it."""
+    lines = [line.strip() for line in re.sub(r"\x1b\[\d+m", "", str(error)).splitlines()]
+    lines = [line for line in lines if line and not line.startswith("Exception encountered")]
+    return f"{type(error).__name__}: {lines[0][:200] if lines else ''}"

@@ -1,5 +1,7 @@
 """Networks that other people wrote, under the bare callback."""
 
+import json
+
 import keras
 import numpy as np
 import pytest
@@ -43,6 +45,7 @@ def check(model, size, folder, labels=(4,)):
     np.testing.assert_allclose(loaded(x), expected, atol=1e-4, rtol=1e-4)
     model.export(folder / "export", verbose=False)
     np.testing.assert_allclose(served(folder / "export", x), expected, atol=1e-3, rtol=1e-3)
+    return share
 
 
 @pytest.mark.slow
@@ -50,11 +53,20 @@ def check(model, size, folder, labels=(4,)):
 def test_keras_applications(name, tmp_path):
     size = FAMILIES[name]
     make = getattr(keras.applications, name)
-    check(
-        make(weights=None, input_shape=(size, size, 3), classes=3, classifier_activation=None),
-        size,
-        tmp_path,
-    )
+    model = make(weights=None, input_shape=(size, size, 3), classes=3, classifier_activation=None)
+    assert check(model, size, tmp_path) == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.slow
+def test_convnexts_own_layers_shrink_and_its_blocks_can_go(tmp_path):
+    from keras.src.applications.convnext import ConvNeXt
+
+    options = {"weights": None, "input_shape": (32, 32, 3), "include_top": False, "pooling": "avg"}
+    base = ConvNeXt([1] * 4, [32] * 4, 0.1, 0.5, **options)
+    model = keras.Model(base.input, layers.Dense(3)(base.output))
+    assert len(analyze(model).branches) == 4
+    assert check(model, 32, tmp_path) == pytest.approx(1, abs=1e-3)
+    assert "prunetrain" not in json.dumps(keras.saving.serialize_keras_object(model))
 
 
 def test_unet(tmp_path):

@@ -41,8 +41,8 @@ def _check_tf_config(text: str) -> None:
         ) from None
 
 
-def resolve_precision(precision: str) -> str:
-    """`auto` is bfloat16 where the hardware computes in it; emulated, it is slower than float32."""
+def resolve_precision(precision: str, is_depthwise: bool = False) -> str:
+    """`auto` is bfloat16 where faster: not if emulated, nor for depthwise layers on a CPU."""
     if precision != "auto":
         return precision
     if gpus := tf.config.get_visible_devices("GPU"):
@@ -52,5 +52,5 @@ def resolve_precision(precision: str) -> str:
         info = Path("/proc/cpuinfo")
         features = set(info.read_text().split()) if info.exists() else set()
         native = bool(features & {"avx512_bf16", "amx_bf16"})
-        native = native and os.environ.get("TF_ENABLE_ONEDNN_OPTS") != "0"
+        native = native and not is_depthwise and os.environ.get("TF_ENABLE_ONEDNN_OPTS") != "0"
     return "mixed_bfloat16" if native else "float32"

@@ -4,24 +4,16 @@ absl's own reader takes a byte-order mark for part of the first flag and passes 
 are not flags, so the command expands flag files before absl sees them.
 """
 
-import codecs
 import os
 import re
 import unicodedata
 from pathlib import Path
 
+from keras_prunetrain.text import INVISIBLE, NEWLINE, decode_text
+
 _FLAG = re.compile(r"(--?[A-Za-z_][\w.-]*)(?:\s*=\s*(.*))?")
 _INCLUDE = re.compile(r"--?flagfile(?:(?:\s*=\s*|\s+)(.*))?")
 _QUOTED = re.compile(r"""(?:"([^"]*)"|'([^']*)'|“([^”]*)”|‘([^’]*)’)""")
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_NEWLINE = re.compile(r"\r\n|\r|\n")
-# Byte-order marks (joined files have several), zero-width spaces and DOS's end-of-file mark.
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a"))
 
 
 class FlagFileError(ValueError):
@@ -71,8 +63,8 @@ def _include(name: str, parents: tuple[Path, ...], where: str) -> list[str]:
         ) from error
 
     flags = []
-    for number, raw in enumerate(_NEWLINE.split(_decode(content, path)), start=1):
-        line = raw.translate(_INVISIBLE).strip()
+    for number, raw in enumerate(NEWLINE.split(_decode(content, path)), start=1):
+        line = raw.translate(INVISIBLE).strip()
         here = f"{path}, line {number}: "
         if not line or line.startswith(("#", "//")):
             continue
@@ -100,19 +92,7 @@ def _value(text: str, where: str) -> str:
 
 
 def _decode(content: bytes, path: Path) -> str:
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in content:
-        # UTF-16 without a mark: the zero bytes of its ASCII characters give the byte order.
-        little = content[1::2].count(0) > content[::2].count(0)
-        encoding = "utf-16-le" if little else "utf-16-be"
-    try:
-        text = content.decode(encoding)
-    except UnicodeDecodeError as error:
-        number = len(_NEWLINE.split(content[: error.start].decode(encoding, "replace")))
-        raise FlagFileError(
-            f"{path}, line {number}: The byte 0x{content[error.start]:02x} is not valid "
-            f"{encoding.upper()}. Save the file as UTF-8."
-        ) from error
-    if any(unicodedata.category(c) == "Cc" and not c.isspace() for c in text.translate(_INVISIBLE)):
+    text = decode_text(content, path, FlagFileError)
+    if any(unicodedata.category(c) == "Cc" and not c.isspace() for c in text.translate(INVISIBLE)):
         raise FlagFileError(f"The flag file {path} is not text. Save it as plain UTF-8 text.")
     return text

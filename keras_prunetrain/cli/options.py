@@ -1,7 +1,11 @@
 """The command's flags. Nothing here imports TensorFlow, so mistakes are reported at once."""
 
+import difflib
+import importlib.util
 import math
+import re
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from absl import flags
@@ -12,9 +16,18 @@ MODELS = ("resnet20", "resnet32", "resnet56", "resnet50", "resnet50_imagenet", "
 METHODS = ("prunetrain", "dense", "ssl", "one_shot", "gating")
 AUGMENTATIONS = ("none", "flip", "crop_flip", "resized_crop", "randaugment", "mixup", "cutmix")
 PRECISIONS = ("auto", "float32", "mixed_bfloat16", "mixed_float16")
+# For each format of --export: the extra that it needs, and the modules in that.
+EXPORT_NEEDS = {
+    "litert": ("litert", ["ai_edge_litert"]),
+    "litert_int8": ("litert", ["ai_edge_litert"]),
+    "onnx": ("onnx", ["onnxruntime", "tf2onnx"]),
+}
 
 # Flags that may change when a run is resumed.
-FREE_FLAGS = ("output_dir", "overwrite", "data_dir", "cpu_devices", "worker_timeout", "compare")
+FREE_FLAGS = (
+    *("output_dir", "overwrite", "data_dir", "cpu_devices", "worker_timeout", "compare"),
+    *("predict", "csv", "evaluate", "export"),
+)
 
 
 class _Number(flags.ArgumentParser):
@@ -52,34 +65,49 @@ def define_flags() -> flags.FlagValues:
     fraction = (float, "a number from 0 to under 1", lambda x: 0 <= x < 1)
     share = (float, "a number above 0, at most 1", lambda x: 0 < x <= 1)
 
-    choice("model", MODELS, "The network.")
+    models = f"{', '.join(MODELS)}, or a name in keras.applications."
+    flags.DEFINE_string("model", MODELS[0], models, **into)
+    flags.DEFINE_string("weights", "imagenet", "For those: imagenet, none or a file.", **into)
     flags.DEFINE_string("initial_model", None, "A .keras file to train instead of --model.", **into)
     flags.DEFINE_string("widths", None, "A widths.json: train --model at those widths.", **into)
     choice("method", METHODS, "PruneTrain, or one of the methods it is compared with.")
     flags.DEFINE_string("output_dir", None, "For the results. Default: runs/MODEL-METHOD.", **into)
     flags.DEFINE_bool("overwrite", False, "Replace an earlier run in --output_dir.", **into)
     flags.DEFINE_list("compare", [], "Output folders to compare in a report; no training.", **into)
+    flags.DEFINE_list("predict", [], "Photos or folders for the finished run to classify.", **into)
+    flags.DEFINE_bool("csv", False, "Print the predictions as CSV.", **into)
+    flags.DEFINE_string("evaluate", None, "Labelled images to score the finished run on.", **into)
+    flags.DEFINE_list("export", [], f"Files to write: {', '.join(EXPORT_NEEDS)}.", **into)
 
-    flags.DEFINE_string("dataset", "sample", "sample, a folder, an .npz or a TFDS name.", **into)
+    flags.DEFINE_string(
+        "dataset", "sample", "sample, a folder, a CSV, an .npz or a TFDS name.", **into
+    )
     flags.DEFINE_string("data_dir", None, "Where tensorflow-datasets keeps its data.", **into)
     number("image_size", None, count, "Resize images to this many pixels square.")
     number("validation_fraction", 0.0, fraction, "Validate on this share of the training split.")
     number("max_examples", None, count, "Use at most this many images of each split.")
-    choice("augment", AUGMENTATIONS, "The augmentation; the last three need the `cv` extra.")
+    choice(
+        "augment", ("auto", *AUGMENTATIONS), "The augmentation; the last three need the `cv` extra."
+    )
 
-    number("epochs", 5, count, "Epochs to train; --method=ssl trains twice as many.")
-    number("batch_size", 64, count, "The global batch size to start with.")
-    number("learning_rate", 0.05, positive, "SGD's learning rate at the starting batch size.")
+    choice("recipe", ("auto", "paper"), "What the next ten flags default to.")
+    number("epochs", None, count, "Epochs to train; --method=ssl trains twice as many.")
+    number("batch_size", None, count, "The global batch size to start with.")
+    choice("optimizer", ("auto", "adamw", "sgd"), "auto is sgd if its rate, momentum or L2 is set.")
+    number("learning_rate", None, positive, "The peak rate, at the starting batch size.")
+    choice("schedule", ("auto", "cosine", "step"), "How the rate falls.")
+    number("warmup", None, fraction, "The share of the run in which the rate rises from zero.")
+    number("label_smoothing", None, fraction, "The share of each label that is spread evenly.")
     flags.DEFINE_list(
         "lr_decay_epochs",
         [],
-        "When the rate falls tenfold. Default: after half and three quarters.",
+        "When the rate falls tenfold; implies --recipe=paper.",
         **into,
     )
-    number("momentum", 0.9, fraction, "SGD's momentum.")
-    number("weight_decay", 5e-4, amount, "Coupled L2 on all parameters.")
+    number("momentum", None, fraction, "SGD's momentum, or AdamW's first beta.")
+    number("weight_decay", None, amount, "SGD's coupled L2, or AdamW's decay of the kernels.")
     number("seed", 0, whole, "Seeds the weights, the order of the data and its augmentation.")
-    choice("precision", PRECISIONS, "auto is mixed_bfloat16 where the hardware has it.")
+    choice("precision", PRECISIONS, "auto is mixed_bfloat16 where that is faster.")
     flags.DEFINE_bool("jit_compile", False, "Compile the step with XLA.", **into)
     number("cpu_devices", None, count, "Train on this many logical CPUs, not on the GPUs.")
     number("worker_timeout", 600.0, positive, "Seconds to wait for another worker.")
@@ -116,6 +144,42 @@ def parse(argv: list[str]) -> flags.FlagValues:
         )
     if values.prune_epoch is not None and values.method != "one_shot":
         raise ValueError(f"--prune_epoch needs --method=one_shot. Received: {values.method}")
+    if values.lr_decay_epochs and values.schedule == "cosine":
+        raise ValueError("--lr_decay_epochs needs --schedule=step. Received: cosine")
+    values["model"].value = _model_name(values.model)
+    if values["weights"].present and (values.model in MODELS or values.initial_model):
+        raise ValueError("--weights is for a --model from keras.applications, such as MobileNetV2.")
+    if values.widths and values.model not in MODELS:
+        raise ValueError(f"--widths narrows one of {', '.join(MODELS)}. Received: {values.model}")
+    if values.csv and not values.predict:
+        raise ValueError("--csv needs --predict.")
+    _check_exports(values.export)
     if values.initial_model and values.widths:
         raise ValueError("--widths narrows --model, so it can't be used with --initial_model.")
     return values
+
+
+def _model_name(name: str) -> str:
+    """Ours are in lower case, and come first. Keras's may be written in any case."""
+    if name in MODELS:
+        return name
+    # Read from the source, as importing Keras takes seconds.
+    spec: Any = importlib.util.find_spec("keras")
+    source = (Path(spec.origin).parent / "applications" / "__init__.py").read_text()
+    names = {found.lower(): found for found in re.findall(r" as ([A-Z]\w+)", source)}
+    if name.lower() not in names:
+        close = difflib.get_close_matches(name.lower(), [*MODELS, *names], 1)
+        raise ValueError(
+            f"--model must be one of {', '.join(MODELS)}, or a name in keras.applications, such as "
+            f"{names.get(close[0], 'MobileNetV2') if close else 'MobileNetV2'}. Received: {name}"
+        )
+    return str(names[name.lower()])
+
+
+def _check_exports(formats: list[str]) -> None:
+    for kind in formats:
+        if kind not in EXPORT_NEEDS:
+            raise ValueError(f"--export takes {', '.join(EXPORT_NEEDS)}. Received: {kind}")
+        extra, modules = EXPORT_NEEDS[kind]
+        if not all(map(importlib.util.find_spec, modules)):
+            raise ValueError(f'--export={kind} needs: pip install "keras-prunetrain[{extra}]"')

@@ -10,18 +10,19 @@ from typing import Any
 import keras
 import tensorflow as tf
 
+from keras_prunetrain.checkpoints.files import checkpoint_files
 from keras_prunetrain.reporting.report import write_report
 from keras_prunetrain.reporting.run_log import save_run_log
 from keras_prunetrain.surgery.folding import fold_batch_norm
 from keras_prunetrain.surgery.widths import width_spec
-from keras_prunetrain.training.checkpoints import checkpoint_files
 
 CHECKPOINTS = "checkpoints"
 # In the order of writing: the last one marks a finished run.
 RESULTS = (
     *("metrics.csv", "model.keras", "saved_model", "widths.json", "class_names.json"),
-    *("report.html", "run.json"),
+    *("preprocessing.json", "report.html", "run.json"),
 )
+EXPORTS = {"litert": "model.tflite", "litert_int8": "model_int8.tflite", "onnx": "model.onnx"}
 
 
 def claim(folder: Path, overwrite: bool) -> None:
@@ -30,7 +31,10 @@ def claim(folder: Path, overwrite: bool) -> None:
         raise ValueError(f"--output_dir must be a folder. Received: {folder}, a file")
     present = [name for name in RESULTS if (folder / name).exists()]
     if overwrite:
-        for path in (folder / name for name in (*RESULTS[::-1], CHECKPOINTS)):
+        for path in (
+            folder / name
+            for name in (*RESULTS[::-1], *EXPORTS.values(), "evaluation.html", CHECKPOINTS)
+        ):
             shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
     elif present and not checkpoint_files(folder / CHECKPOINTS):
         raise ValueError(

@@ -1,5 +1,6 @@
-"""The paper's training recipe: the model, its L2, SGD and the learning-rate schedule."""
+"""Compiling the model: the optimizer, its decay of the weights and its schedule."""
 
+import itertools
 import json
 import math
 from collections.abc import Sequence
@@ -33,38 +34,6 @@ def read_widths(path: str) -> Any:
         ) from None
 
 
-def load_initial_model(path: str, data: ImageData) -> Any:
-    """A user's model, checked against the data."""
-    if not Path(path).is_file():
-        raise ValueError(f"--initial_model must be a .keras file. Received: {path}, not a file")
-    try:
-        model = keras.models.load_model(path, compile=False)
-    except Exception as error:
-        raise ValueError(
-            "--initial_model must be a .keras file of stock Keras layers; for layers of your own, "
-            f"use the callback. Received: {path} ({str(error)[:200]})"
-        ) from None
-    wanted = (data.input_shape, (len(data.class_names),))
-    shapes = [x.shape[1:] for x in [*getattr(model, "inputs", []), *getattr(model, "outputs", [])]]
-    if len(shapes) != 2 or not all(map(_matches, shapes, wanted)):
-        raise ValueError(
-            f"--initial_model must take {wanted[0]} images and give {wanted[1][0]} outputs, as "
-            f"the data has; --image_size changes the images. Received: shapes {shapes}"
-        )
-    return model
-
-
-def _matches(shape: Sequence[int | None], wanted: Sequence[int]) -> bool:
-    return len(shape) == len(wanted) and all(
-        a in (None, b) for a, b in zip(shape, wanted, strict=True)
-    )
-
-
-def gives_probabilities(model: Any, data: ImageData) -> bool:
-    outputs = np.asarray(model(next(iter(data.test(4)))[0]), "float32")
-    return bool((outputs >= 0).all() and np.allclose(outputs.sum(-1), 1, atol=0.02))
-
-
 def step_schedule(
     rate: float, steps: int, decay_steps: Sequence[float] = (), repeats: int = 1
 ) -> Any:
@@ -79,6 +48,44 @@ def step_schedule(
     return keras.optimizers.schedules.PiecewiseConstantDecay(boundaries, rates)
 
 
+class WarmedUp(keras.optimizers.schedules.LearningRateSchedule):
+    """Cycles of the given lengths. In each, the rate rises from zero and then follows `after`."""
+
+    def __init__(self, after: Any, lengths: Sequence[int], warmup: float, is_cosine: bool) -> None:
+        self._after, self._warmup, self._is_cosine = after, warmup, is_cosine
+        self._edges = np.cumsum([0, *lengths]).astype("float32")
+
+    def __call__(self, step: Any) -> Any:
+        now = keras.ops.cast(step, "float32") + 0.5
+        done = keras.ops.zeros(())
+        for start, end in itertools.pairwise(self._edges):
+            done = keras.ops.where(
+                now > start, keras.ops.minimum((now - start) / (end - start), 1), done
+            )
+        factor = keras.ops.minimum(done / max(self._warmup, 1e-9), 1)
+        if self._is_cosine:
+            falling = keras.ops.maximum(done - self._warmup, 0) / (1 - self._warmup)
+            factor *= (1 + keras.ops.cos(math.pi * falling)) / 2
+        return factor * (self._after(step) if callable(self._after) else self._after)
+
+
+def compile_by(flags: Any, model: Any, from_logits: bool, epoch_steps: int, repeats: int) -> None:
+    """For settled flags. The schedule starts from the top `repeats` times."""
+    steps, rate = flags.epochs * epoch_steps, flags.learning_rate
+    if flags.schedule == "step":
+        decays = [int(epoch) * epoch_steps for epoch in flags.lr_decay_epochs]
+        rate = step_schedule(rate, steps, decays, repeats)
+    if flags.warmup or flags.schedule == "cosine":
+        lengths = [steps] * (repeats - 1) + [steps + flags.finetune_epochs * epoch_steps]
+        rate = WarmedUp(rate, lengths, flags.warmup, flags.schedule == "cosine")
+    options = from_logits, flags.jit_compile, flags.label_smoothing
+    if flags.optimizer == "sgd":
+        return compile_sgd(model, rate, flags.momentum, flags.weight_decay, *options)
+    optimizer = keras.optimizers.AdamW(rate, flags.weight_decay, flags.momentum)
+    optimizer.exclude_from_weight_decay([v for v in model.trainable_weights if len(v.shape) < 2])
+    _compile(model, optimizer, *options)
+
+
 def compile_sgd(
     model: Any,
     learning_rate: Any,
@@ -86,13 +93,21 @@ def compile_sgd(
     weight_decay: float = 5e-4,
     from_logits: bool = True,
     jit_compile: bool = False,
+    smoothing: float = 0.0,
 ) -> None:
     """L2 goes in the loss, as Keras's `weight_decay` bypasses momentum and is far weaker."""
     for variable in model.trainable_weights if weight_decay else ():
         variable.regularizer = variable.regularizer or keras.regularizers.L2(weight_decay / 2)
-    optimizer = keras.optimizers.SGD(learning_rate, momentum)
+    _compile(
+        model, keras.optimizers.SGD(learning_rate, momentum), from_logits, jit_compile, smoothing
+    )
+
+
+def _compile(
+    model: Any, optimizer: Any, from_logits: bool, jit_compile: bool, smoothing: float
+) -> None:
     if any(layer.compute_dtype == "float16" for layer in all_layers(model)):
         optimizer = keras.optimizers.LossScaleOptimizer(optimizer)
-    loss = keras.losses.CategoricalCrossentropy(from_logits=from_logits, dtype="float32")
+    loss = keras.losses.CategoricalCrossentropy(from_logits, smoothing, dtype="float32")
     accuracy = keras.metrics.CategoricalAccuracy(name="accuracy")
     model.compile(optimizer, loss, metrics=[accuracy], jit_compile=jit_compile)

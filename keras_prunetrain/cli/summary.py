@@ -1,7 +1,25 @@
-"""The lines that close a run."""
+"""The lines that open and close a run."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
+
+# Of a longer list, only the largest and the smallest classes are shown.
+LISTED_CLASSES = 20
+
+
+def class_list(counts: list[tuple[str, int, int]]) -> str:
+    """`counts` has each class's name, and its numbers of training and of held-out images."""
+
+    def listed(some: list[tuple[str, int, int]]) -> str:
+        return ", ".join(f"{name} {train:,}/{held:,}" for name, train, held in some)
+
+    text, half = listed(counts), LISTED_CLASSES // 2
+    if len(counts) > LISTED_CLASSES:
+        by_size = sorted(counts, key=lambda entry: -entry[1])
+        between = f"{len(counts) - 2 * half:,} more"
+        text = f"{listed(by_size[:half])}, ... {between} ..., {listed(by_size[-half:])}"
+    return f"Classes (training/held-out images): {text}"
 
 
 def summary(log: dict[str, Any], folder: Path) -> str:
@@ -28,3 +46,8 @@ def summary(log: dict[str, Any], folder: Path) -> str:
         rows[f"Channel {name}"] = f"{figures['flops']:,.0f} FLOPs, {speed:,.0f} images a second"
     rows["Results"] = str(folder)
     return "\n".join(f"{name + ':':<22}{text}" for name, text in rows.items())
+
+
+def text_table(rows: Sequence[Sequence[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)

@@ -42,8 +42,20 @@ def native_shape(image: Image.Image) -> tuple[int, int, int]:
     width, height = image.size
     if image.getexif().get(ExifTags.Base.Orientation) in (5, 6, 7, 8) and image.format != "TIFF":
         width, height = height, width  # Pillow reports a TIFF's size upright already.
-    grey = image.mode in ("1", "L", "LA", "F") or image.mode.startswith("I")
-    return height, width, 1 if grey else 3
+    return height, width, 1 if image.mode in ("1", "L", "LA") or _is_deep(image) else 3
+
+
+def _is_deep(image: Image.Image) -> bool:
+    return image.mode == "F" or image.mode.startswith("I")
+
+
+def deep_range(image: Image.Image) -> tuple[float, float, bool] | None:
+    """For an image of over 8 bits: its least and greatest value, and whether they are floats."""
+    if not _is_deep(image):
+        return None
+    values = np.asarray(image)
+    values = values[np.isfinite(values)]
+    return float(values.min(initial=0)), float(values.max(initial=0)), image.mode == "F"
 
 
 def check_decodes(image: Image.Image) -> None:
@@ -54,10 +66,14 @@ def check_decodes(image: Image.Image) -> None:
 
 @dataclasses.dataclass(frozen=True)
 class Framing:
-    """Fits images to `shape`, keeping `centre` of the largest central window of that aspect."""
+    """Fits images to `shape`, keeping `centre` of the largest central window of that aspect.
+
+    `levels` are the values that become black and white, in images of more than 8 bits.
+    """
 
     shape: tuple[int, int, int]
     centre: float = 1.0
+    levels: tuple[float, float] = (0, 2**16 - 1)
 
     def centre_crop(self, image: Image.Image) -> np.ndarray:
         height, width, _ = self.shape
@@ -85,11 +101,13 @@ class Framing:
         """Applies the EXIF rotation and converts to 8-bit grey or RGB, on white if transparent."""
         image.load()
         ImageOps.exif_transpose(image, in_place=True)
-        if image.mode.startswith("I"):  # Pillow would clip 16-bit values instead of scaling them.
-            image = Image.fromarray((np.asarray(image) >> 8).clip(0, 255).astype(np.uint8))
+        if _is_deep(image):  # Pillow would clip the values instead of scaling them.
+            black, white = self.levels
+            shares = np.nan_to_num((np.asarray(image, np.float64) - black) / (white - black))
+            image = Image.fromarray((shares.clip(0, 1) * 256).clip(0, 255).astype(np.uint8))
         if image.has_transparency_data:
-            white = Image.new("RGBA", image.size, "white")
-            image = Image.alpha_composite(white, image.convert("RGBA"))
+            paper = Image.new("RGBA", image.size, "white")
+            image = Image.alpha_composite(paper, image.convert("RGBA"))
         mode = "L" if self.shape[2] == 1 else "RGB"
         return image if image.mode == mode else image.convert(mode)
 

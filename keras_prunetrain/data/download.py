@@ -12,6 +12,8 @@ from keras_prunetrain.data.errors import DataError
 
 CONNECT_SECONDS = 5.0
 _STALL_SECONDS = 60.0
+# A server that answers so is there, and the download retries it.
+_RETRIED = (500, 502, 503, 504)
 
 
 def without_gcs() -> AbstractContextManager[Any]:
@@ -38,7 +40,8 @@ def ensure_prepared(builder: Any, name: str) -> None:
             try:
                 # One try without retries, by the same route (proxies too) as the download.
                 with requests.get(url, stream=True, timeout=CONNECT_SECONDS, **kwargs) as response:
-                    response.raise_for_status()
+                    if response.status_code not in _RETRIED:
+                        response.raise_for_status()
             except requests.RequestException as error:
                 answer = error.response
                 cause = type(error).__name__ if answer is None else f"HTTP {answer.status_code}"

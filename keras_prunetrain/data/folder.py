@@ -1,54 +1,36 @@
 """Reads a folder of images by class, with or without train and test subfolders."""
 
-import dataclasses
 import os
-import unicodedata
-from collections.abc import Iterator
-from contextlib import AbstractContextManager
+import warnings
 from pathlib import Path
 
 import numpy as np
-from PIL import Image
 
-from keras_prunetrain.data.decode import open_image
 from keras_prunetrain.data.errors import DataError, listing
+from keras_prunetrain.data.files import EXTENSIONS, Files, entries, is_image, subfolders, walk
+from keras_prunetrain.data.label_table import read_tables, tables_in
 from keras_prunetrain.data.source import Source, Split
+from keras_prunetrain.data.split_names import HELD_OUT, is_container, roles
 
-_JPEG_EXTENSIONS = (".jpg", ".jpeg", ".jpe", ".jfif")
-_EXTENSIONS = (*_JPEG_EXTENSIONS, ".png", ".bmp", ".webp", ".gif", ".tif", ".tiff", ".ppm", ".pgm")
-_SYSTEM_NAMES = {
-    "$recycle.bin",
-    "@eadir",
-    "__macosx",
-    "__pycache__",
-    "desktop.ini",
-    "icon\r",
-    "lost+found",
-    "system volume information",
-    "thumbs.db",
-}
-_TRAIN_NAMES = ("train", "training")
-_TEST_NAMES = ("test", "testing", "val", "valid", "validation")
-_LAYOUT = "Put each class's images in a subfolder named after the class."
-
-
-@dataclasses.dataclass(frozen=True)
-class _Files:
-    paths: list[str]
-
-    def open(self, index: int) -> AbstractContextManager[Image.Image]:
-        return open_image(self.paths[index], self.paths[index])
+_LAYOUT = (
+    "Put each class's images in a subfolder named after the class, or put a CSV file with a column "
+    "of file names and a column `label` beside the images."
+)
 
 
 def read_folder(root: Path) -> Source:
+    if (tables := tables_in(root)) and not _has_classes(root):
+        return read_tables(root, tables)
+    if (inner := _unwrapped(root)) != root:
+        return read_folder(inner)
     train_folder, test_folder = _find_splits(root)
-    classes = _subfolders(train_folder)
+    classes = subfolders(train_folder)
     if not classes:
         raise DataError(f"The folder {train_folder} has no class subfolders. {_LAYOUT}")
     ignored: list[str] = []
     train, test = _read_split(train_folder, classes, ignored), None
     if test_folder is not None:
-        test_classes = _subfolders(test_folder)
+        test_classes = subfolders(test_folder)
         if test_classes.keys() != classes.keys():
             raise DataError(
                 f"The classes differ between {train_folder} and {test_folder}. "
@@ -57,8 +39,11 @@ def read_folder(root: Path) -> Source:
                 "Give both the same class subfolders."
             )
         test = _read_split(test_folder, test_classes, ignored)
-    if train_folder != root:
-        ignored += [e.path for e in _entries(root) if Path(e) not in (train_folder, test_folder)]
+    if train_folder == root:
+        _warn_if_splits(root, classes)
+    else:
+        used = [folder for folder in (train_folder, test_folder) if folder is not None]
+        ignored += [e.path for e in entries(root) if not any(f.is_relative_to(e) for f in used)]
     names = (os.path.relpath(path, root) for path in ignored)
     return Source(
         f"Folder {root}",
@@ -71,15 +56,52 @@ def read_folder(root: Path) -> Source:
     )
 
 
+def _unwrapped(folder: Path) -> Path:
+    """Unpacking an archive often leaves a folder whose only content is a further folder."""
+    inner = list(subfolders(folder).values())
+    if len(inner) != 1 or any(is_image(entry.name) for entry in entries(folder)):
+        return folder
+    is_wrapper = subfolders(inner[0]) or tables_in(inner[0]) or inner[0].name == folder.name
+    return inner[0] if is_wrapper else folder
+
+
+def _split_folders(root: Path) -> dict[str, list[Path]]:
+    """The subfolders that are named like splits, by role, less any levels that only wrap."""
+    folders, found = subfolders(root), dict[str, list[Path]]()
+    for name, role in roles(list(folders)).items():
+        folder = folders[name]
+        while (inner := _unwrapped(folder)) != folder:
+            if inner.name != folder.name and not is_container(inner.name):
+                break
+            folder = inner
+        found.setdefault(role, []).append(folder)
+    return found
+
+
+def _is_labelled(folder: Path) -> bool:
+    """Loose images have no labels, nor have those in one subfolder such as `unknown`."""
+    return any(not is_container(name) for name in subfolders(folder))
+
+
+def _has_classes(root: Path) -> bool:
+    splits = _split_folders(root)
+    folder = splits["train"][0] if "train" in splits else root
+    return sum(not is_container(name) for name in subfolders(folder)) > 1
+
+
 def _find_splits(root: Path) -> tuple[Path, Path | None]:
     """Returns the folders that hold the training classes and the held-out ones."""
-    folders = {name.lower(): path for name, path in _subfolders(root).items()}
-    trains = [folders[name] for name in _TRAIN_NAMES if name in folders]
-    tests = [folders[name] for name in _TEST_NAMES if name in folders]
-    labelled_tests = [folder for folder in tests if _subfolders(folder)]
-    if trains and (_subfolders(trains[0]) or tests or len(folders) == 1):
-        # A test folder of loose images has no labels, so it can't be used.
-        return trains[0], labelled_tests[0] if labelled_tests else None
+    splits = _split_folders(root)
+    trains = splits.get("train", [])
+    tests = [folder for role in HELD_OUT for folder in splits.get(role, [])]
+    labelled_tests = list(filter(_is_labelled, tests))
+    if trains and (subfolders(trains[0]) or tests or len(subfolders(root)) == 1):
+        if len(labelled := list(filter(_is_labelled, trains))) > 1:
+            raise DataError(
+                f"The folder {root} has several training splits: "
+                f"{listing(folder.name for folder in labelled)}. Merge them, or move all but one."
+            )
+        return (labelled or trains)[0], labelled_tests[0] if labelled_tests else None
     if labelled_tests:
         raise DataError(
             f"The folder {root} has the split {labelled_tests[0].name}/ but no train/. "
@@ -88,53 +110,29 @@ def _find_splits(root: Path) -> tuple[Path, Path | None]:
     return root, None  # A "train" of loose images beside "bus" and "car" is a class.
 
 
+def _warn_if_splits(root: Path, classes: dict[str, Path]) -> None:
+    inner = [tuple(subfolders(folder)) for folder in classes.values()]
+    if 1 < len(inner) <= 3 and len(set(inner)) == 1 and len(inner[0]) > 1:
+        warnings.warn(
+            f"The classes in {root} are taken to be {listing(classes)}, but each has the "
+            f"subfolders {listing(inner[0], 3)}. If those are the classes, name the outer folders "
+            "train and test.",
+            stacklevel=2,
+        )
+
+
 def _read_split(folder: Path, classes: dict[str, Path], ignored: list[str]) -> Split:
-    ignored += [entry.path for entry in _entries(folder) if not entry.is_dir()]
+    ignored += [entry.path for entry in entries(folder) if not entry.is_dir()]
     paths: list[str] = []
     counts = []
     for name, class_folder in classes.items():
         before = len(paths)
-        for path in _walk(class_folder, frozenset({folder.resolve()})):
-            (paths if path.lower().endswith(_EXTENSIONS) else ignored).append(path)
+        for path in walk(class_folder, frozenset({folder.resolve()})):
+            (paths if is_image(path) else ignored).append(path)
         if len(paths) == before:
             raise DataError(
                 f"The class {name!r} is empty: {class_folder} has no images "
-                f"({' '.join(_EXTENSIONS)}). Add some or remove the folder."
+                f"({' '.join(EXTENSIONS)}). Add some or remove the folder."
             )
         counts.append(len(paths) - before)
-    return Split.whole(_Files(paths), np.repeat(np.arange(len(counts)), counts))
-
-
-def _walk(folder: Path, ancestors: frozenset[Path]) -> Iterator[str]:
-    """The files at any depth. Links are followed, except back up the tree."""
-    real = folder.resolve()
-    if real in ancestors:
-        return
-    for entry in _entries(folder):
-        if entry.is_dir():
-            yield from _walk(Path(entry), ancestors | {real})
-        else:
-            yield entry.path
-
-
-def _subfolders(folder: Path) -> dict[str, Path]:
-    found: dict[str, Path] = {}
-    for entry in _entries(folder):
-        if entry.is_dir() and found.setdefault(_name(entry), Path(entry)) != Path(entry):
-            raise DataError(
-                f"Two subfolders of {folder} are both named {_name(entry)!r}, with the accents "
-                "encoded differently. Merge them."
-            )
-    return found
-
-
-def _entries(folder: Path) -> list[os.DirEntry[str]]:
-    """What the user sees in a folder, in the same order on every system."""
-    with os.scandir(folder) as entries:
-        visible = [e for e in entries if e.name[0] != "." and e.name.lower() not in _SYSTEM_NAMES]
-    return sorted(visible, key=_name)
-
-
-def _name(entry: os.DirEntry[str]) -> str:
-    # macOS stores an accented letter as two characters, and other systems as one.
-    return unicodedata.normalize("NFC", os.fsencode(entry.name).decode(errors="backslashreplace"))
+    return Split.whole(Files(paths), np.repeat(np.arange(len(counts)), counts))

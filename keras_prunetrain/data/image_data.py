@@ -19,6 +19,7 @@ class ImageData:
     Attributes:
         description: One line that tells the user which data this is.
         class_names: The name of each label.
+        framing: How an image becomes the model's input.
         input_shape: (height, width, channels).
         train_size: The number of training images.
         test_size: The number of held-out images.
@@ -31,12 +32,20 @@ class ImageData:
     ) -> None:
         self.description = description
         self.class_names = class_names
-        self.input_shape = train.framing.shape
+        self.framing, self.input_shape = train.framing, train.framing.shape
         self.train_size = len(train.split)
         self.test_size = len(test.split)
         self.mean, self.std = train.statistics()
         self._train = train
         self._test = test
+
+    def class_counts(self) -> list[tuple[str, int, int]]:
+        """Each class's name, and its numbers of training and of held-out images."""
+        size = len(self.class_names)
+        counts = (
+            np.bincount(s.split.labels, None, size).tolist() for s in (self._train, self._test)
+        )
+        return list(zip(self.class_names, *counts, strict=True))
 
     def train(
         self,
@@ -70,10 +79,11 @@ class ImageData:
         share = (index + count * np.arange(-(-self.train_size // count))) % self.train_size
         return self._pipeline(self._train, order[share], seeds[share], batch_size, augment)
 
-    def test(self, batch_size: int) -> tf.data.Dataset:
-        """The held-out split, in a fixed order and without augmentation."""
-        seeds = np.zeros(self.test_size, np.int32)
-        return self._pipeline(self._test, np.arange(self.test_size), seeds, batch_size, "none")
+    def test(self, batch_size: int, limit: int | None = None) -> tf.data.Dataset:
+        """The held-out split or a fixed sample of it, in order and without augmentation."""
+        positions = np.sort(np.random.default_rng(0).permutation(self.test_size)[:limit])
+        seeds = np.zeros(len(positions), np.int32)
+        return self._pipeline(self._test, positions, seeds, batch_size, "none")
 
     def check_augment(self, augment: str) -> None:
         """Raises `DataError` if the name is unknown, or needs keras-cv and that is missing."""
@@ -120,7 +130,7 @@ class ImageData:
 
 def _options() -> tf.data.Options:
     options = tf.data.Options()
-    # Dropping an iterator waits for the autotuner's thread, and one is dropped every epoch.
+    # An iterator is dropped every epoch; see `internals/autotuning.py`.
     options.autotune.enabled = False
     # `shard` has divided the data already.
     options.experimental_distribute.auto_shard_policy = tf.data.experimental.AutoShardPolicy.OFF

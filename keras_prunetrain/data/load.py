@@ -1,19 +1,27 @@
 """`load_data`: finds out what kind of data a name refers to, and loads it."""
 
 import os
+import warnings
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 from keras_prunetrain.data.bundled import read_sample
-from keras_prunetrain.data.errors import DataError
+from keras_prunetrain.data.decode import Framing
+from keras_prunetrain.data.errors import DataError, listing
 from keras_prunetrain.data.folder import read_folder
 from keras_prunetrain.data.image_data import ImageData
+from keras_prunetrain.data.label_table import is_table, read_tables
 from keras_prunetrain.data.npz import read_npz
-from keras_prunetrain.data.source import Source
-from keras_prunetrain.data.store import make_stores
+from keras_prunetrain.data.source import Source, Split
+from keras_prunetrain.data.store import NATIVE_SIZE_LIMIT, Sizes, choose_framing, make_stores
 from keras_prunetrain.data.subsets import cap, hold_out
 from keras_prunetrain.data.tfds import is_tfds_name, not_found, read_tfds
 
 _TEST_FRACTION = 0.1
+_DARK = 8
 
 
 def load_data(
@@ -23,18 +31,24 @@ def load_data(
     image_size: int | None = None,
     validation_fraction: float = 0.0,
     max_examples: int | None = None,
+    native_limit: int | None = NATIVE_SIZE_LIMIT,
+    size_for: Callable[[Sizes], int | None] = lambda sizes: None,
+    framing: Framing | None = None,
 ) -> ImageData:
     """Loads an image-classification data set.
 
     Args:
-        dataset: "sample" for the bundled Fashion-MNIST sample, a folder of images by class, an
-            .npz file, or a tensorflow-datasets name.
+        dataset: "sample" for the bundled Fashion-MNIST sample, a folder of images by class, a
+            CSV file of labels or its folder, an .npz file, or a tensorflow-datasets name.
         data_dir: Where tensorflow-datasets keeps its data. Other kinds of data ignore it.
         image_size: The side of the square that images are fitted to. None keeps a uniform
-            size; for mixed sizes it takes the median shorter side, up to 64.
+            size; for mixed or large sizes it takes the median shorter side, up to 64.
         validation_fraction: If above 0, this share of the training split is held out and served
             in place of the test split.
         max_examples: The most examples to use from each split, spread over the classes.
+        native_limit: The longest side up to which a uniform size is kept; None for any.
+        size_for: Without `image_size`, this may choose one, having seen the data.
+        framing: How to fit the images, in place of all the above.
 
     Raises:
         DataError: If the data can't be used.
@@ -53,12 +67,7 @@ def load_data(
         raise DataError(
             f"--validation_fraction must be at least 0 and below 1. Received: {validation_fraction}"
         )
-    try:
-        source = _read(os.fspath(dataset), data_dir)
-    except OSError as error:
-        raise DataError(
-            f"Can't read --dataset={dataset}: {error}. Check the path and its permissions."
-        ) from error
+    source = _read(dataset, data_dir)
     if len(source.class_names) < 2:
         raise DataError(
             f"Classification needs at least two classes, but {source.name} has only "
@@ -74,19 +83,63 @@ def load_data(
         origin = f"{100 * validation_fraction:g}% of the training split, for validation"
     total = len(train) + len(test)
     train, test = cap(train, max_examples), cap(test, max_examples)
-    stores = make_stores(train, test, image_size, source.trusted)
+    classes = len(source.class_names)
+    choose = partial(
+        choose_framing, train, classes, lambda s: image_size or size_for(s), native_limit
+    )
+    stores = make_stores(train, test, source.trusted, lambda shapes: framing or choose(shapes))
+    levels = stores[0].framing.levels
 
     parts = [
         f"{source.name}: {len(train):,} training and {len(test):,} held-out images ({origin}), "
         f"{len(source.class_names):,} classes, {'x'.join(map(str, stores[0].framing.shape))}",
         f"capped from {total:,} images" if len(train) + len(test) < total else "",
+        "" if levels == Framing.levels else "values from {:g} to {:g}".format(*levels),
         "streamed" if stores[0].pixels is None else "",
         source.note,
     ]
-    return ImageData("; ".join(filter(None, parts)), source.class_names, *stores)
+    data = ImageData("; ".join(filter(None, parts)), source.class_names, *stores)
+    if 0 < max(data.mean) < _DARK and max(data.std) < _DARK:
+        warnings.warn(
+            f"The images of {source.name} are nearly black, with a mean of {max(data.mean):.1f} "
+            "out of 255. Colour files of 16 bits are read by their upper 8; if they use only part "
+            "of their range, convert them to 8 bits.",
+            stacklevel=2,
+        )
+    return data
 
 
-def _read(dataset: str, data_dir: str | None) -> Source:
+def load_labelled(
+    dataset: str, data_dir: str | None, class_names: tuple[str, ...], framing: Framing
+) -> ImageData:
+    """Images to score a model on, as `test`: the data's held-out split, or all if it has none.
+
+    They may be of only some of `class_names`, and are labelled as in that list.
+    """
+    source = _read(dataset, data_dir, "--evaluate")
+    if unknown := [name for name in source.class_names if name not in class_names]:
+        raise DataError(
+            f"{source.name} has classes that the model doesn't know: {listing(unknown)}. Name them "
+            f"as in training: {listing(class_names)}."
+        )
+    split = source.train if source.test is None else source.test
+    labels = np.array([class_names.index(name) for name in source.class_names], np.int32)
+    split = Split(split.images, split.indices, labels[split.labels])
+    stores = make_stores(cap(split, 1), split, source.trusted, lambda shapes: framing)
+    origin = f", {source.test_origin}" if source.test is not None else ""
+    return ImageData(f"{len(split):,} images ({source.name}{origin})", class_names, *stores)
+
+
+def _read(dataset: str, data_dir: str | None, flag: str = "--dataset") -> Source:
+    try:
+        return _find(os.fspath(dataset), data_dir)
+    except OSError as error:
+        raise DataError(
+            f"Can't read {flag}={dataset}: {error}. Check the path and its permissions."
+        ) from error
+
+
+def _find(dataset: str, data_dir: str | None) -> Source:
     if dataset == "sample":
         return read_sample()
     if not dataset.strip():
@@ -101,5 +154,5 @@ def _read(dataset: str, data_dir: str | None) -> Source:
     if path.is_dir():
         return read_folder(path)
     if path.is_file():
-        return read_npz(path)
+        return read_tables(path.parent, [path]) if is_table(path.name) else read_npz(path)
     raise not_found(dataset, data_dir)

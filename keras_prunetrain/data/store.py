@@ -11,16 +11,32 @@ import numpy as np
 import tensorflow as tf
 from PIL import Image
 
-from keras_prunetrain.data.decode import Framing, check_decodes, native_shape
+from keras_prunetrain.data.decode import Framing, check_decodes, deep_range, native_shape
 from keras_prunetrain.data.source import ArrayImages, Split
 
 MEMORY_LIMIT = 256 * 2**20  # Bytes of decoded pixels, both splits together.
 MIXED_SIZE_LIMIT = 64
+# Images that share one size keep it, up to this side. Larger ones come from a camera.
+NATIVE_SIZE_LIMIT = 512
 THREADS = min(os.cpu_count() or 1, 16)
 _SAMPLE_IMAGES = 1024
 _SAMPLE_VALUES = 2**25
 
 T = TypeVar("T")
+
+
+@dataclasses.dataclass(frozen=True)
+class Sizes:
+    """What is known of a data set before its images are fitted to a size.
+
+    Attributes:
+        uniform: The height and width, if all images have the same.
+        median_side: The median of their shorter sides.
+    """
+
+    uniform: tuple[int, int] | None
+    median_side: int
+    classes: int
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,9 +84,12 @@ class Store:
 
 
 def make_stores(
-    train: Split, test: Split, image_size: int | None, trusted: bool
+    train: Split, test: Split, trusted: bool, choose: Callable[[np.ndarray], Framing]
 ) -> tuple[Store, Store]:
-    """Prepares both splits. Unless `trusted`, every image is decoded once, to find bad ones."""
+    """Prepares both splits. Unless `trusted`, every image is decoded once, to find bad ones.
+
+    `choose` gets the height, width and channels of the images.
+    """
     shapes: list[np.ndarray] = [
         np.fromiter(
             _visit(split, _sample(split, _SAMPLE_IMAGES if trusted else len(split)), native_shape),
@@ -78,7 +97,7 @@ def make_stores(
         )
         for split in (train, test)
     ]
-    framing = _choose_framing(np.concatenate(shapes), image_size)
+    framing = choose(np.concatenate(shapes))
     in_memory = (len(train) + len(test)) * math.prod(framing.shape) <= MEMORY_LIMIT
     photos = bool(np.median(shapes[0][:, 0]) > 128)
 
@@ -100,14 +119,38 @@ def make_stores(
     return make(train), make(test)
 
 
-def _choose_framing(shapes: np.ndarray, image_size: int | None) -> Framing:
-    channels = int(shapes[:, 2].max())
-    uniform = bool((shapes[:, :2] == shapes[0, :2]).all())
-    if image_size is None and uniform:
-        return Framing((int(shapes[0, 0]), int(shapes[0, 1]), channels))
-    size = image_size or min(int(np.median(shapes[:, :2].min(axis=1))), MIXED_SIZE_LIMIT)
+def choose_framing(
+    train: Split,
+    classes: int,
+    size_for: Callable[[Sizes], int | None],
+    native_limit: int | None,
+    shapes: np.ndarray,
+) -> Framing:
+    """Where `size_for` gives no size, a uniform one is kept, up to `native_limit`."""
+    height, width, channels = int(shapes[0, 0]), int(shapes[0, 1]), int(shapes[:, 2].max())
+    uniform = (height, width) if (shapes[:, :2] == (height, width)).all() else None
+    median = int(np.median(shapes[:, :2].min(axis=1)))
+    size, levels = size_for(Sizes(uniform, median, classes)), _levels(train) or Framing.levels
+    if size is None and uniform and max(uniform) <= (native_limit or math.inf):
+        return Framing((height, width, channels), levels=levels)
+    size = size or min(median, MIXED_SIZE_LIMIT)
     # ImageNet's convention for photographs: resize to 256, keep the central 224.
-    return Framing((size, size, channels), 0.875 if size >= 224 and not uniform else 1.0)
+    return Framing((size, size, channels), 0.875 if size >= 224 and not uniform else 1.0, levels)
+
+
+def _levels(split: Split) -> tuple[float, float] | None:
+    """Black and white for images of more than 8 bits, which seldom use their type's whole range.
+
+    One scale serves all images, so that a dark one stays darker than a bright one.
+    """
+    ranges = [found for found in _visit(split, _sample(split, _SAMPLE_IMAGES), deep_range) if found]
+    if not ranges:
+        return None
+    lows, highs, floats = zip(*ranges, strict=True)
+    low, high = min(lows), max(highs)
+    if low < 0 or (all(floats) and high > 0):
+        return (0, 1) if low >= 0 and 0.5 < high <= 1 else (low, max(high, low + 1e-30))
+    return 0, 2 ** max(8, math.ceil(math.log2(high + 1))) - 1
 
 
 def _ready_pixels(split: Split, framing: Framing) -> np.ndarray | None:

@@ -9,7 +9,8 @@ import numpy as np
 from keras_prunetrain.graph.branches import find_branches
 from keras_prunetrain.graph.channels import ChannelGraph
 from keras_prunetrain.graph.cost import Cost, term_sizes
-from keras_prunetrain.graph.flatten import Call
+from keras_prunetrain.graph.tracing.building import introduce
+from keras_prunetrain.graph.tracing.events import Op
 
 
 @dataclass(frozen=True, repr=False)
@@ -63,16 +64,28 @@ def frozen_channels(graph: ChannelGraph) -> np.ndarray:
     return frozen
 
 
-def analyze(model: Any, *, exclude: Sequence[str] = ()) -> Analysis:
+def frozen_share(graph: ChannelGraph) -> float:
+    """The share of the FLOPs that is in layers with weights, none of which train."""
+    macs = term_sizes(graph) * [term.macs for term in graph.terms]
+    weights = [term.call.weights for term in graph.terms]
+    frozen = [bool(own) and not any(variable.trainable for variable in own) for own in weights]
+    return float(macs @ frozen / max(macs.sum(), 1))
+
+
+def analyze(model: Any, *, exclude: Sequence[str] = (), data: Any = None) -> Analysis:
     """Shows each layer's cost, what is tied together, and what can't be pruned and why.
 
     Args:
-        model: A Functional or Sequential model.
+        model: Any Keras model.
         exclude: Names or glob patterns of layers whose output channels must stay.
+        data: One batch, as `train_step` gets it. Needed for a subclassed model that hasn't been
+            called yet, takes integers, or has no `call`.
 
     Example:
         print(analyze(keras.applications.MobileNetV2(weights=None)))
     """
+    if data is not None:
+        introduce(model, data)
     graph = ChannelGraph(model, exclude)
     cost, frozen = Cost.of(graph), frozen_channels(graph)
     macs = np.array([term.macs for term in graph.terms])
@@ -81,7 +94,8 @@ def analyze(model: Any, *, exclude: Sequence[str] = ()) -> Analysis:
         if value:
             layer_flops[term.call.name] = layer_flops.get(term.call.name, 0.0) + 2 * float(value)
 
-    reasons: dict[Call, str] = dict(graph.protected)
+    # An operation is named by the layers whose channels it holds, if it holds any.
+    reasons = {c: why for c, why in graph.protected.items() if not isinstance(c.operation, Op)}
     writers: dict[int, dict[str, None]] = {}
     for binding in graph.with_role("writes"):
         for channel in binding.ids[~graph.pinned[binding.ids]].tolist():

@@ -7,13 +7,16 @@ from functools import partial
 import keras
 import numpy as np
 
+from keras_prunetrain.graph.calls import Call, Tensor
 from keras_prunetrain.graph.channels import ChannelGraph
-from keras_prunetrain.graph.flatten import Call, Tensor
+from keras_prunetrain.graph.gates import find_gate
+from keras_prunetrain.graph.kinds import RULES, has_rule
 from keras_prunetrain.graph.site import Binding
-from keras_prunetrain.internals.nodes import node_arguments, operation_key
+from keras_prunetrain.graph.tracing.events import Op
+from keras_prunetrain.internals.nodes import is_stock, node_arguments, operation_key
+from keras_prunetrain.internals.tracing import StandIn
 
-_ADDS = (keras.layers.Add, "ops.Add")
-_KEEP_ZERO = (keras.layers.Dropout, keras.layers.Identity, keras.layers.SpatialDropout2D)
+_ADDS = (keras.layers.Add, "ops.Add", "tf.Add", "tf.AddN", "tf.AddV2")
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,12 +37,18 @@ class Branch:
     def key(self) -> tuple[int, int]:
         return self.add.index, self.operand
 
+    @property
+    def is_in_code(self) -> bool:
+        """Whether the add is in the user's code. It then stays, and the layers become hollow."""
+        return isinstance(self.add.node, StandIn)
+
 
 def find_branches(graph: ChannelGraph) -> list[Branch]:
     """Every branch that could be removed, in the order of their adds."""
-    readers = Counter([t for call in graph.calls for t in call.inputs] + graph.flat.outputs)
-    uses = Counter(id(call.operation) for call in graph.calls)
-    scope_sizes = Counter(scope for call in graph.calls for scope in call.scopes)
+    counted = [call for call in graph.calls if not call.is_echo]
+    readers = Counter([t for call in counted for t in call.inputs] + graph.flat.outputs)
+    uses = Counter(id(call.operation) for call in counted)
+    scope_sizes = Counter(scope for call in counted for scope in call.scopes)
     bindings: dict[Call, list[Binding]] = {}
     for binding in graph.bindings:
         bindings.setdefault(binding.call, []).append(binding)
@@ -49,15 +58,18 @@ def find_branches(graph: ChannelGraph) -> list[Branch]:
         depth = len(add.scopes)
         inner = Counter(scope for call in calls for scope in call.scopes[depth:])
         return (
-            all(call.scopes[:depth] == add.scopes and call not in graph.protected for call in calls)
+            all(call.scopes[:depth] == add.scopes for call in calls)
+            and all(c not in graph.protected or _is_bare(c) for c in calls)
             and all(scope_sizes[scope] == count for scope, count in inner.items())
             and all(uses[id(call.operation)] == 1 for call in calls if call.weights)
         )
 
     branches: list[Branch] = []
     adds: set[Call] = set()
-    for add in graph.calls:
+    for add in counted:
         if operation_key(add.operation) not in _ADDS or len(add.inputs) < 2:
+            continue
+        if len(getattr(add.operation, "operands", add.inputs)) > len(add.inputs):
             continue
         shapes = {x.shape for x in [*add.node.input_tensors, *add.node.outputs]}
         usable = add not in graph.protected and add.outputs[0] in graph.lanes
@@ -73,12 +85,44 @@ def find_branches(graph: ChannelGraph) -> list[Branch]:
             choosable = (
                 sorted(depths)[-2] < depths[operand]
                 and adds.isdisjoint(calls)
-                and all(call.operation.trainable for call in calls if call in writers)
+                and all(
+                    b.variable.trainable
+                    for c in calls
+                    for b in bindings.get(c, ())
+                    if b.role == "writes"
+                )
             )
-            gate = _gate(add.inputs[operand], calls, bindings) if choosable else ()
-            branches.append(Branch(add, operand, tuple(calls), gate))
-        adds.add(add)
+            gate = find_gate(graph, add.inputs[operand], calls, bindings) if choosable else ()
+            branch = Branch(add, operand, tuple(calls), gate)
+            if not branch.is_in_code or (gate and _can_be_hollow(calls, gate[0].call)):
+                branches.append(branch)
+        if any(depths) or not isinstance(add.operation, Op):
+            adds.add(add)
     return branches
+
+
+def _is_bare(call: Call) -> bool:
+    return isinstance(call.operation, Op) and not call.weights
+
+
+def _can_be_hollow(calls: list[Call], gate: Call) -> bool:
+    """Only stock layers can. A variable of the user's before the gate would be left over."""
+    for call in calls:
+        layer = call.operation
+        is_registered = type(layer) in RULES and not is_stock(type(layer))
+        if call.weights and isinstance(layer, Op):
+            if call.outputs[0] in _ancestors(gate, calls):
+                return False
+        elif call.weights and (is_registered or not has_rule(layer) or len(call.outputs) > 1):
+            return False
+    return not isinstance(gate.operation, Op)
+
+
+def _ancestors(last: Call, calls: list[Call]) -> set[Tensor]:
+    found = set(last.inputs)
+    for call in reversed(calls):
+        found.update(() if found.isdisjoint(call.outputs) else call.inputs)
+    return found
 
 
 def _exclusive(tensor: Tensor, readers: Counter[Tensor]) -> list[Call]:
@@ -99,6 +143,8 @@ def _is_bypassed(calls: list[Call], others: list[Tensor]) -> bool:
     """Whether everything that feeds `calls` also reaches `others`."""
     inside = set(calls)
     entries = {t for call in calls for t in call.inputs if t.producer not in inside}
+    if not entries:
+        return False
     earliest = min(t.producer.index if t.producer else -1 for t in entries)
     seen: set[Tensor] = set()
     stack = list(others)
@@ -111,24 +157,6 @@ def _is_bypassed(calls: list[Call], others: list[Tensor]) -> bool:
     return entries <= seen
 
 
-def _gate(
-    tensor: Tensor, calls: list[Call], bindings: dict[Call, list[Binding]]
-) -> tuple[Binding, ...]:
-    call = tensor.producer
-    while call in calls and call is not None and type(call.operation) in _KEEP_ZERO:
-        call = call.inputs[0].producer
-    if call is None or call not in calls:
-        return ()
-    layer, own = call.operation, bindings.get(call, [])
-    if type(layer) is keras.layers.BatchNormalization and layer.scale:
-        gate = [b for b in own if b.variable is layer.gamma or b.variable is layer.beta]
-    elif any(b.role == "writes" for b in own) and layer.activation is keras.activations.linear:
-        gate = [b for b in own if b.role == "writes" or b.variable is layer.bias]
-    else:
-        return ()
-    return tuple(gate) if all(b.variable.trainable for b in gate) else ()
-
-
 def _value_of(values: dict[int, object], tensor: object) -> object:
     return values[id(tensor)]
 
@@ -139,6 +167,8 @@ def branch_constant(graph: ChannelGraph, branch: Branch, dead: set[Call]) -> np.
     A constant that passes through a padded convolution differs at the border, so the branch is
     run rather than reasoned about.
     """
+    if branch.is_in_code or any(isinstance(call.node, StandIn) for call in branch.calls):
+        return None
     values: dict[Tensor, object] = {}
     for call in branch.calls:
         if call in dead:

@@ -1,17 +1,24 @@
 """Channel union: which channels of a model must go, or stay, together."""
 
 import dataclasses
-import fnmatch
 import math
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import keras
 import numpy as np
 
-from keras_prunetrain.graph.flatten import Call, FlatGraph, Tensor
+from keras_prunetrain.graph import sharing
+from keras_prunetrain.graph.calls import Call, Tensor
+from keras_prunetrain.graph.exclusion import matching
+from keras_prunetrain.graph.flatten import FlatGraph
+from keras_prunetrain.graph.guards import is_guarded
 from keras_prunetrain.graph.rules import apply_rule
-from keras_prunetrain.graph.site import Binding, Flow, Lane, Setting, Site, Term, Unfollowable
+from keras_prunetrain.graph.site import Binding, Flow, Lane, Norm, Setting, Site, Term, Unfollowable
+from keras_prunetrain.graph.tracing.events import Op
+from keras_prunetrain.graph.tracing.settling import kept_by, raised_cautions
+from keras_prunetrain.internals.hollowing import is_hollow
 
 MODEL_INPUT = "is tied to the model's input"
 MODEL_OUTPUT = "is tied to the model's output"
@@ -21,14 +28,18 @@ class ChannelGraph:
     """A model's channels, numbered so that those tied together share a number.
 
     Args:
-        model: A Functional or Sequential model.
+        model: A built model.
         exclude: Names or glob patterns of layers whose output channels must stay.
         input_shapes: Shapes of real inputs, for the cost of models with unknown sizes.
+        open_ends: Whether the model's own inputs and outputs may lose channels too.
+        cautions: Those that a graph of this model came to. Without them, traced code is probed.
 
     Attributes:
         size: The number of distinct channels.
         pinned: For each channel, whether it must stay; `reason` says why.
         protected: The calls that can't be followed or were excluded, with the reason.
+        grains: For each channel, how many it stands for.
+        doubtful: Calls that their rule could read in another way.
     """
 
     def __init__(
@@ -36,26 +47,83 @@ class ChannelGraph:
         model: Any,
         exclude: Sequence[str] = (),
         input_shapes: list[tuple[int, ...]] | None = None,
+        open_ends: bool = False,
+        cautions: Mapping[Any, int] | None = None,
     ) -> None:
-        self.model = model
+        self.model, self._open_ends = model, open_ends
         self.flat = FlatGraph(model, input_shapes)
         self.calls = self.flat.calls
+        self.cautions = dict(cautions or {})
+        self.blind = sharing.blind_tensors(self.flat)
+        self.idle = _idle(self.calls)
+        self._excluded = matching(self.flat, exclude)
+        self._connect()
+        while cautions is None and self.flat.traces and (raised := raised_cautions(self)):
+            self.cautions.update(raised)
+            self._connect()
+
+    def _connect(self) -> None:
         self.protected: dict[Call, str] = {}
         self.bindings: list[Binding] = []
         self.settings: list[Setting] = []
         self.terms: list[Term] = []
+        self.norms: list[Norm] = []
+        self.doubtful: set[Call] = set()
 
-        flow = Flow(reasons=dict.fromkeys(self.flat.inputs, MODEL_INPUT))
+        flat = self.flat
+        flow = Flow(reasons=dict.fromkeys(flat.inputs, MODEL_INPUT), batch_size=flat.batch_size)
+        axis = 1 if keras.config.image_data_format() == "channels_first" else -1
+        for tensor, x in zip(
+            flat.inputs, self.model.inputs if self._open_ends else (), strict=False
+        ):
+            if x.ndim > 1 and x.shape[axis] is not None:
+                flow.lanes[tensor] = Lane(axis % x.ndim, flow.union.fresh(x.shape[axis]))
         for call in self.calls:
             self._follow(call, flow)
-        self._tie_shared(flow)
-        for tensor in self.flat.outputs:
-            flow.pin(tensor, MODEL_OUTPUT)
-        for call in _matching(self.calls, exclude):
-            self.protected.setdefault(call, f"'{call.name}' is excluded")
-            for tensor in call.outputs:
-                flow.pin(tensor, f"'{call.name}' is excluded")
+        items: list[Any] = [*self.bindings, *self.settings, *self.norms]
+        sharing.tie_repeated(flat, {id(item.call.operation) for item in items}, flow)
+        sharing.tie_variables(flat, self.bindings, self.protected, self.blind, flow)
+        self._pin(flow)
+        self._drop_repeats()
         self._number(flow)
+        if not self._open_ends:
+            written = np.zeros(self.size, bool)
+            for binding in self.with_role("writes"):
+                written[binding.ids] = True
+            self.pin(np.flatnonzero(~written), "is written by no kernel")
+
+    def _pin(self, flow: Flow) -> None:
+        """Keeps what must stay for a reason that no single rule sees."""
+        for tensor in () if self._open_ends else self.flat.outputs:
+            flow.pin(tensor, MODEL_OUTPUT)
+        for part in self._excluded:
+            if isinstance(part, Call):
+                self.protected.setdefault(part, f"'{part.name}' is excluded")
+            for tensor in part.outputs:
+                flow.pin(tensor, f"'{part.name}' is excluded")
+        for tensor, reason in kept_by(self.cautions, self.flat.traces):
+            flow.pin(tensor, reason)
+        for call in self.calls:
+            if call.scopes and is_guarded((scope := call.scopes[-1]).model):
+                reason = f"'{scope.model.name}' gave other outputs when it was pruned"
+                self.protected.setdefault(call, reason)
+                for tensor in call.inputs + call.outputs:
+                    flow.pin(tensor, reason)
+        trained = {id(v) for _, variables in self.flat.applied for v in variables}
+        for binding in self.with_role("reads", "writes") if trained else ():
+            if id(binding.variable) not in trained and binding.variable.trainable:
+                flow.pins.append((binding.ids, f"`train_step` doesn't train '{binding.name}'"))
+
+    def _drop_repeats(self) -> None:
+        """An echo adds only the variables and norms that nothing else has shown."""
+
+        def key(binding: Binding) -> Any:
+            return id(binding.variable), binding.axis, binding.role
+
+        shown = {key(binding) for binding in self.bindings if not binding.call.is_echo}
+        extra = {key(b): b for b in reversed(self.bindings) if key(b) not in shown}
+        self.bindings = [b for b in self.bindings if not b.call.is_echo or extra.get(key(b)) is b]
+        self.norms = list({id(norm.call.operation): norm for norm in self.norms}.values())
 
     def with_role(self, *roles: str) -> list[Binding]:
         return [binding for binding in self.bindings if binding.role in roles]
@@ -65,10 +133,19 @@ class ChannelGraph:
         pinned = ids[self.pinned[ids]]
         return self._reasons[self._reason_of[pinned[0]]] if len(pinned) else None
 
+    def pin(self, ids: np.ndarray, reason: str) -> None:
+        """Keeps channels for a reason that lies outside the model."""
+        ids = ids[~self.pinned[ids]]
+        self._reason_of[ids], self.pinned[ids] = len(self._reasons), True
+        self._reasons.append(reason)
+
     def _follow(self, call: Call, flow: Flow) -> None:
-        site = Site(call, flow)
+        site, terms = Site(call, flow, bool(self.cautions.get(call.place))), []
         try:
-            apply_rule(site)
+            if call in self.flat.untraceable:
+                raise Unfollowable(f"can't be traced ({self.flat.untraceable[call]})")
+            if not (call.outputs and call.outputs[0] in self.blind):
+                apply_rule(site)
         except Unfollowable as error:
             reason = self.protected[call] = site.describe(str(error))
             for tensor in call.inputs:
@@ -76,40 +153,25 @@ class ChannelGraph:
             for tensor in call.outputs:
                 flow.lanes.pop(tensor, None)
                 flow.reasons[tensor] = reason
-            self.terms.append(_opaque_cost(call))
+            terms.append(_opaque_cost(call))
         else:
-            self.bindings += site.bindings
+            if not is_hollow(call.operation):
+                self.bindings += site.bindings
+                self.norms += site.norms
             self.settings += site.settings
-            self.terms += site.terms
+            terms += site.terms
+        if site.is_doubtful:
+            self.doubtful.add(call)
         for tensor in call.outputs:
             lanes = (flow.lanes[tensor].ids,) if tensor in flow.lanes else ()
-            values = math.prod(tensor.size) / math.prod(map(len, lanes))
-            self.terms.append(Term(call, lanes, activations=values))
-
-    def _tie_shared(self, flow: Flow) -> None:
-        """Whatever is called twice must look the same at both calls afterwards."""
-        calls: dict[int, list[list[Tensor]]] = {}
-        stateful = {id(item.call.operation) for item in self.bindings}
-        stateful |= {id(item.call.operation) for item in self.settings}
-        for call in self.calls:
-            if id(call.operation) in stateful:
-                calls.setdefault(id(call.operation), []).append(call.inputs + call.outputs)
-        for scope in self.flat.scopes:
-            calls.setdefault(id(scope.model), []).append(scope.inputs)
-        for uses in calls.values():
-            for tensors in zip(*uses, strict=False):
-                _tie_tensors(tensors, flow)
-
-        # A variable may also be used by another layer, in a way that we don't know.
-        users: dict[int, Call] = {}
-        foreign = {id(v): why for call, why in self.protected.items() for v in call.weights}
-        for binding in self.bindings:
-            first = users.setdefault(id(binding.variable), binding.call)
-            if first.operation is not binding.call.operation:
-                foreign[id(binding.variable)] = f"'{first.name}' shares weights with another layer"
-        flow.pins += [
-            (b.ids, foreign[id(b.variable)]) for b in self.bindings if id(b.variable) in foreign
-        ]
+            if not lanes:
+                flow.reasons.setdefault(tensor, site.describe("has no channels that could go"))
+            if not call.is_view:
+                terms.append(
+                    Term(call, lanes, activations=tensor.count / math.prod(map(len, lanes)))
+                )
+        if not call.is_echo and call not in self.idle:
+            self.terms += terms
 
     def _number(self, flow: Flow) -> None:
         labels = flow.union.labels()
@@ -126,6 +188,10 @@ class ChannelGraph:
         self.lanes = {t: Lane(lane.axis, number(lane.ids)) for t, lane in flow.lanes.items()}
         self.bindings = [replace(b, ids=number(b.ids)) for b in self.bindings]
         self.settings = [replace(s, ids=number(s.ids)) for s in self.settings]
+        self.norms = [replace(norm, ids=number(norm.ids)) for norm in self.norms]
+        self.grains = np.ones(self.size, int)
+        for ids, size in flow.grains:
+            np.maximum.at(self.grains, labels[ids], size)
         self.terms = [replace(t, lanes=tuple(map(number, t.lanes))) for t in self.terms]
         self._reasons = [reason for _, reason in flow.pins]
         self._reason_of = np.full(self.size, -1)
@@ -134,47 +200,26 @@ class ChannelGraph:
         self.pinned = self._reason_of >= 0
 
 
-def _tie_tensors(tensors: Sequence[Tensor], flow: Flow) -> None:
-    lanes = [flow.lanes[tensor] for tensor in tensors if tensor in flow.lanes]
-    places = {
-        (len(t.size) - flow.lanes[t].axis, len(flow.lanes[t].ids))
-        for t in tensors
-        if t in flow.lanes
-    }
-    if len(lanes) == len(tensors) and len(places) == 1:
-        for lane in lanes[1:]:
-            flow.union.tie(lanes[0].ids, lane.ids)
-        return
-    known = (flow.reasons[tensor] for tensor in tensors if tensor in flow.reasons)
-    reason = next(known, "feeds a shared layer whose other inputs differ")
-    for tensor in tensors:
-        flow.pin(tensor, reason)
+def _idle(calls: list[Call]) -> set[Call]:
+    """Hollow layers, and whatever serves only them."""
+    readers = Counter(tensor for call in calls for tensor in call.inputs)
+    idle: set[Call] = set()
+    idle_readers: Counter[Tensor] = Counter()
+    for call in reversed(calls):
+        counts = [(readers[tensor], idle_readers[tensor]) for tensor in call.outputs]
+        is_unused = any(n for n, _ in counts) and all(n == idle_n for n, idle_n in counts)
+        if is_unused or is_hollow(call.operation):
+            idle.add(call)
+            idle_readers.update(call.inputs)
+    return idle
 
 
 def _opaque_cost(call: Call) -> Term:
     """A guess at a layer that we don't know: each matrix is used once at each position."""
-    size = max((t.size for t in [*call.inputs, *call.outputs]), key=len)
+    if isinstance(call.operation, Op):
+        return Term(call, ())
+    tensor = max([*call.inputs, *call.outputs], key=lambda tensor: len(tensor.size))
+    positions = math.prod(tensor.size[:-1]) * tensor.rows
     matrices = sum(math.prod(v.shape) for v in call.weights if len(v.shape) > 1)
     lookup = isinstance(call.operation, keras.layers.Embedding)
-    return Term(call, (), macs=0 if lookup else matrices * math.prod(size[:-1]), weights=matrices)
-
-
-def _matching(calls: list[Call], patterns: Sequence[str]) -> list[Call]:
-    matched = []
-    for pattern in [patterns] if isinstance(patterns, str) else patterns:
-        hits = [
-            call
-            for call in calls
-            if any(
-                name == pattern or fnmatch.fnmatchcase(name, pattern)
-                for name in (call.name, *call.name.split("/"), *(s.name for s in call.scopes))
-            )
-        ]
-        if not hits:
-            names = ", ".join([call.name for call in calls if call.weights][:8])
-            raise ValueError(
-                "An entry of `exclude` matches no layer. Use a layer's name or a glob pattern; "
-                f"this model's first layers with weights are {names}. Received: {pattern!r}"
-            )
-        matched += hits
-    return matched
+    return Term(call, (), macs=0 if lookup else matrices * positions, weights=matrices)

@@ -7,8 +7,8 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from keras_prunetrain.graph.calls import Call, Tensor
 from keras_prunetrain.graph.channels import ChannelGraph
-from keras_prunetrain.graph.flatten import Call, Tensor
 from keras_prunetrain.graph.site import Term
 
 # A training step is a forward pass and two more of its size, for input and weight gradients.
@@ -57,13 +57,14 @@ class Cost:
     @classmethod
     def of(cls, graph: ChannelGraph) -> "Cost":
         sizes = term_sizes(graph)
-        norms = [c for c in graph.calls if isinstance(c.operation, keras.layers.BatchNormalization)]
-        tensors = [tensor for call in graph.calls for tensor in call.outputs]
-        kept = sum(map(_bytes, _kept_for_gradients(graph)))
+        calls = [call for call in graph.calls if not (call.is_echo or call in graph.idle)]
+        norms = [c for c in calls if isinstance(c.operation, keras.layers.BatchNormalization)]
+        tensors = [tensor for call in calls for tensor in call.outputs]
+        kept = sum(map(_bytes, _kept_for_gradients(calls)))
         return cls(
             macs=float(sizes @ [term.macs for term in graph.terms]),
             work=float(sizes @ [work(term) for term in graph.terms]),
-            params=int(graph.model.count_params()),
+            params=sum(math.prod(variable.shape) for variable in graph.model.weights),
             weight_bytes=_variable_bytes(graph.model.weights),
             gradient_bytes=_variable_bytes(graph.model.trainable_weights),
             # The backward pass also holds a gradient and its input at the widest point.
@@ -90,22 +91,22 @@ class Cost:
         return self.fixed_memory(slots) + batch_size * self.activation_bytes
 
 
-def _kept_for_gradients(graph: ChannelGraph) -> set[Tensor]:
+def _kept_for_gradients(calls: list[Call]) -> set[Tensor]:
     """The tensors that wait in memory for the backward pass: inputs of calls that need them."""
     layers = keras.layers
     free = (layers.Add, layers.Concatenate, layers.Flatten, layers.Identity, layers.Reshape)
     kept: set[Tensor] = set()
-    for call in graph.calls:
+    for call in calls:
         relu = getattr(call.operation, "activation", None) is keras.activations.relu
         if isinstance(call.operation, layers.ReLU) or (relu and not call.weights):
             kept.update(call.outputs)
-        elif not isinstance(call.operation, free):
+        elif not (isinstance(call.operation, free) or call.is_view):
             kept.update(call.inputs)
     return kept
 
 
-def _bytes(tensor: Tensor) -> int:
-    return math.prod(tensor.size) * tf.as_dtype(tensor.dtype).size
+def _bytes(tensor: Tensor) -> float:
+    return tensor.count * tf.as_dtype(tensor.dtype).size
 
 
 def _variable_bytes(variables: list[keras.Variable]) -> int:

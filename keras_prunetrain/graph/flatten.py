@@ -1,115 +1,164 @@
-"""A model as one flat list of calls, with nested models opened up."""
+"""A model as one flat list of calls, with nested models and the user's own layers opened up."""
 
-from dataclasses import dataclass, field
+import math
 from typing import Any
 
 import keras
+import tensorflow as tf
 
+from keras_prunetrain.checks import first_line
+from keras_prunetrain.graph import kinds
+from keras_prunetrain.graph.calls import ASSUMED_SIZE, Call, Scope, Tensor, one_example
+from keras_prunetrain.graph.tracing.joining import Joined, Joiner
+from keras_prunetrain.graph.tracing.pieces import (
+    example_for,
+    model_pieces,
+    no_example,
+    node_pieces,
+)
+from keras_prunetrain.graph.tracing.tracer import Tracer
+from keras_prunetrain.internals.compatibility import require_support
 from keras_prunetrain.internals.nodes import graph_of, node_arguments, ordered_nodes
 
-# Costs need numbers, so a spatial size that the model leaves open counts as this.
-ASSUMED_SIZE = 224
 
-
-@dataclass(eq=False)
-class Tensor:
-    """A value in the graph. `size` is its shape for one example, with nothing left unknown."""
-
-    size: tuple[int, ...]
-    dtype: str
-    producer: "Call | None" = None
-
-
-@dataclass(eq=False)
-class Scope:
-    """One call of a nested model."""
-
-    model: Any
-    name: str
-    inputs: list[Tensor]
-
-
-@dataclass(eq=False)
-class Call:
-    """One call of a layer or of a `keras.ops` function."""
-
-    index: int
-    name: str
-    node: Any
-    scopes: tuple[Scope, ...]
-    inputs: list[Tensor]
-    outputs: list[Tensor] = field(default_factory=list)
-
-    @property
-    def operation(self) -> Any:
-        return self.node.operation
-
-    @property
-    def weights(self) -> list[Any]:
-        return getattr(self.operation, "weights", [])
-
-
-def require_graph(model: Any) -> None:
-    """Raises unless `model` is made of layers that can be found and called again."""
+def require_model(model: Any) -> None:
+    """Raises unless `model` is one that we can look into, once it has its weights."""
+    require_support(model)
     if not isinstance(model, keras.Model):
-        raise TypeError(f"Expected a Functional or Sequential Keras model. Received: {model!r}")
-    if graph_of(model) is not None:
-        return
-    if type(model) is keras.Sequential and not model.built:
-        raise ValueError(
-            f"The Sequential model '{model.name}' has no input shape yet. Start it with "
-            "`keras.Input(shape)`, or call `model.build(batch_shape)`."
-        )
-    raise ValueError(
-        f"Can't prune '{model.name}': a subclassed model with its own `call` has no graph to "
-        "rebuild. Write it as a Functional model, for instance `inputs = keras.Input(shape); "
-        "model = keras.Model(inputs, model.call(inputs))`, and compile that. A Functional model "
-        f"may have its own `train_step`. Received: a {type(model).__name__}"
-    )
+        raise TypeError(f"Expected a Keras model. Received: {model!r}")
 
 
 class FlatGraph:
     """The calls of `model`, producers first.
 
     Args:
-        model: A Functional or Sequential model.
-        input_shapes: Shapes of real inputs, to fill in sizes that the model leaves open.
+        model: A built model.
+        input_shapes: Shapes of real inputs, to fill in sizes that a Functional model leaves open.
+
+    Attributes:
+        outputs: The tensors whose widths the user's other code relies on.
+        symbols: Each of Keras's symbolic tensors, with the value that it stands for.
+        traces: Each trace of the user's code, with what it became here.
+        untraceable: Calls whose code couldn't be traced, with the error.
+        applied: If `train_step` was traced: each optimizer that it uses, with the variables.
     """
 
     def __init__(self, model: Any, input_shapes: list[tuple[int, ...]] | None = None) -> None:
-        require_graph(model)
+        require_model(model)
+        self.model = model
         self.calls: list[Call] = []
         self.scopes: list[Scope] = []
+        self.symbols: list[tuple[Any, Tensor]] = []
+        self.traces: list[Joined] = []
+        self.untraceable: dict[Call, str] = {}
+        self.applied: list[tuple[Any, list[Any]]] = []
+        self.variables = {id(v): v for v in model.weights if "float" in v.dtype}
+        self._positions = 0
+        example = example_for(model)
+        self.batch_size = example.batch_size
+        if (graph := graph_of(model)) is None:
+            self._trace_model(model, example)
+            return
         shapes = [x.shape for x in model.inputs]
         if input_shapes is not None and list(map(len, input_shapes)) == list(map(len, shapes)):
             shapes = [
                 tuple(known or seen for known, seen in zip(shape, real, strict=True))
                 for shape, real in zip(shapes, input_shapes, strict=True)
             ]
+        self.batch_size = next((x.shape[0] for x in model.inputs if x.ndim), 0) or self.batch_size
         self.inputs = [
-            Tensor(_size(shape, ASSUMED_SIZE), x.dtype)
+            Tensor(one_example(shape, ASSUMED_SIZE), x.dtype)
             for shape, x in zip(shapes, model.inputs, strict=True)
         ]
-        self.outputs = self._open(graph_of(model), self.inputs, ())
+        self.outputs = self._open(graph, self.inputs, ())
+
+    @property
+    def traced_layers(self) -> list[Any]:
+        return list({id(s.model): s.model for s in self.scopes if s.is_traced}.values())
 
     def _open(self, graph: Any, inputs: list[Tensor], scopes: tuple[Scope, ...]) -> list[Tensor]:
         tensors = {id(x): tensor for x, tensor in zip(graph.inputs, inputs, strict=True)}
+        self.symbols += zip(graph.inputs, inputs, strict=True)
         prefix = f"{scopes[-1].name}/" if scopes else ""
         for node in ordered_nodes(graph):
             operands = [tensors[id(x)] for x in node.input_tensors]
             name = prefix + node.operation.name
             inner = graph_of(node.operation)
             if inner is not None and _fits(inner, node):
-                self.scopes.append(Scope(node.operation, name, operands))
-                outputs = self._open(inner, operands, (*scopes, self.scopes[-1]))
+                self.scopes.append(scope := Scope(node.operation, name, operands, node))
+                outputs = scope.outputs = self._open(inner, operands, (*scopes, scope))
             else:
-                call = Call(len(self.calls), name, node, scopes, operands)
-                self.calls.append(call)
-                outputs = call.outputs = [
-                    Tensor(_size(x.shape, 1), x.dtype, call) for x in _outputs(node, tensors)
-                ]
+                outputs = self._call(node, name, operands, scopes, tensors)
+                self._positions += 1
             tensors.update(zip(map(id, node.outputs), outputs, strict=True))
+            self.symbols += zip(node.outputs, outputs, strict=True)
         return [tensors[id(x)] for x in graph.outputs]
+
+    def _call(
+        self,
+        node: Any,
+        name: str,
+        operands: list[Tensor],
+        scopes: tuple[Scope, ...],
+        tensors: dict[int, Tensor],
+    ) -> list[Tensor]:
+        call = Call(len(self.calls), self._positions, name, node, scopes, operands)
+        if kinds.is_opened(node.operation):
+            try:
+                return self._trace_node(node, operands, scopes)
+            except _Untraceable as error:
+                self.untraceable[call] = str(error)
+        rows = max((x.rows for x in operands), default=1.0)
+        call.outputs = [
+            Tensor(one_example(x.shape, 1), x.dtype, call, rows) for x in _outputs(node, tensors)
+        ]
+        self.calls.append(call)
+        return call.outputs
+
+    def _trace_node(
+        self, node: Any, operands: list[Tensor], scopes: tuple[Scope, ...]
+    ) -> list[Tensor]:
+        try:
+            pieces = node_pieces(node, [self._spec(x) for x in operands])
+            traces = [p.run(Tracer(p.root, self.variables), p.specs) for p in pieces]
+        except Exception as error:  # The layer stays as it is, whatever its code objects to.
+            raise _Untraceable(first_line(error)) from None
+        if any(len(trace.outputs) != len(node.outputs) for trace in traces):
+            raise _Untraceable("it gives other outputs than its node has")
+        joiner = Joiner(self, self._positions, scopes)
+        outputs = [joiner.add(p, trace, operands) for p, trace in zip(pieces, traces, strict=True)]
+        for others in outputs[1:]:
+            joiner.tie(outputs[0], others)
+        return outputs[0]
+
+    def _spec(self, tensor: Tensor) -> tf.TensorSpec:
+        rows = max(1, math.ceil(self.batch_size * tensor.rows - 1e-9))
+        return tf.TensorSpec((rows, *tensor.size[1:])[: len(tensor.size)], tensor.dtype)
+
+    def _trace_model(self, model: Any, example: Any) -> None:
+        if not (pieces := model_pieces(model, example)):
+            raise ValueError(no_example(model))
+        joiner, errors = Joiner(self, 0, ()), []
+        self.inputs, self.outputs = [], []
+        for piece in pieces:
+            try:
+                trace = piece.run(Tracer(model, self.variables), piece.specs)
+            except Exception as error:  # A trainer's `call` may be for other inputs than its data.
+                errors.append(error)
+                continue
+            self.applied += piece.applied
+            inputs = [Tensor(one_example(tuple(s.shape), 1), s.dtype.name) for s in piece.specs]
+            self.inputs += inputs
+            self.outputs += joiner.add(piece, trace, inputs)
+        if not self.traces:
+            raise ValueError(
+                f"Can't prune '{model.name}': its code must run in a `tf.function`, without "
+                f"`.numpy()` or an `if` on a tensor. Received: {first_line(errors[0])}"
+            ) from errors[0]
+
+
+class _Untraceable(Exception):
+    pass
 
 
 def _fits(graph: Any, node: Any) -> bool:
@@ -132,7 +181,3 @@ def _outputs(node: Any, tensors: dict[int, Tensor]) -> list[Any]:
     except Exception:  # The assumed size needn't suit every layer; only the cost depends on it.
         return node.outputs
     return outputs if len(outputs) == len(node.outputs) else node.outputs
-
-
-def _size(shape: tuple[int | None, ...], unknown: int) -> tuple[int, ...]:
-    return (1, *(unknown if d is None else d for d in shape[1:]))[: len(shape)]

@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from keras_prunetrain.graph.flatten import Call, Tensor
+from keras_prunetrain.graph.calls import Call, Tensor
 from keras_prunetrain.graph.union import ChannelUnion
 
 Role = Literal["writes", "reads", "follows"]
@@ -39,6 +39,12 @@ class Binding:
     ids: np.ndarray
     role: Role
     groups: int = 1
+    part: str = ""
+
+    @property
+    def name(self) -> str:
+        """The call's, and the `part` of it where one call writes with several kernels."""
+        return self.call.name + self.part
 
     @property
     def is_split(self) -> bool:
@@ -71,6 +77,16 @@ class Setting:
     key: str | int
     ids: np.ndarray
     value: Callable[[np.ndarray], Any]  # From the mask of surviving positions.
+    target: Any  # The call's operation, or a layer in it.
+
+
+@dataclass(frozen=True, eq=False)
+class Norm:
+    """A layer whose statistics run over the channels along `axis` of its input."""
+
+    call: Call
+    axis: int
+    ids: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +108,8 @@ class Flow:
     lanes: dict[Tensor, Lane] = field(default_factory=dict)
     reasons: dict[Tensor, str] = field(default_factory=dict)
     pins: list[tuple[np.ndarray, str]] = field(default_factory=list)
+    grains: list[tuple[np.ndarray, int]] = field(default_factory=list)
+    batch_size: int = 1
 
     def pin(self, tensor: Tensor, reason: str) -> None:
         if tensor in self.lanes:
@@ -101,22 +119,31 @@ class Flow:
 class Site:
     """One call, as its rule sees it. Axes may be negative; shapes are the static ones."""
 
-    def __init__(self, call: Call, flow: Flow) -> None:
-        self.call = call
+    def __init__(self, call: Call, flow: Flow, is_cautious: bool = False) -> None:
+        self.call, self._is_cautious, self.is_doubtful = call, is_cautious, False
+        self.batch_size = flow.batch_size
         self.layer = call.operation
         self.shapes = [tuple(x.shape) for x in call.node.input_tensors]
-        self.output_shape = tuple(call.node.outputs[0].shape)
+        self.output_shapes = [tuple(x.shape) for x in call.node.outputs]
+        self.output_shape = self.output_shapes[0] if self.output_shapes else ()
         first = getattr(self.layer, "data_format", None) == "channels_first"
         self.channel_axis = 1 if first else -1
         self.bindings: list[Binding] = []
         self.settings: list[Setting] = []
         self.terms: list[Term] = []
+        self.norms: list[Norm] = []
         self.tie = flow.union.tie
         self.fresh = flow.union.fresh
         self._flow = flow
 
     def describe(self, reason: str) -> str:
-        return f"'{self.call.name}' ({type(self.layer).__name__}) {reason}"
+        kind = getattr(self.layer, "type", type(self.layer).__name__)
+        return f"'{self.call.name}' ({kind}) {reason}"
+
+    def reads_otherwise(self) -> bool:
+        """For a call that can be read in two ways: whether the likelier one has proved wrong."""
+        self.is_doubtful = True
+        return self._is_cautious
 
     def lane(self, operand: int = 0) -> Lane | None:
         """Where an input's channels are, or `None` if none of them can be pruned."""
@@ -142,35 +169,63 @@ class Site:
     def pin(self, ids: np.ndarray, reason: str) -> None:
         self._flow.pins.append((ids, self.describe(reason)))
 
-    def output(self, axis: int, ids: np.ndarray) -> None:
-        axis %= len(self.output_shape)
-        if axis == 0 or self.output_shape[axis] != len(ids):
+    def held(self, count: int, reason: str) -> np.ndarray:
+        """New channels that must stay."""
+        self.pin(ids := self.fresh(count), reason)
+        return ids
+
+    def coarse(self, ids: np.ndarray, size: int) -> None:
+        """Says that each of `ids` stands for `size` channels, as a head does."""
+        self._flow.grains.append((ids, size))
+
+    def output(self, axis: int, ids: np.ndarray, index: int = 0) -> None:
+        shape = self.output_shapes[index]
+        axis %= len(shape)
+        is_batch = axis == 0 and not hasattr(self.layer, "operands")
+        if is_batch or shape[axis] != len(ids):
             raise Unfollowable("has an output whose channels can't be located")
-        self._flow.lanes[self.call.outputs[0]] = Lane(axis, ids)
+        self._flow.lanes[self.call.outputs[index]] = Lane(axis, ids)
 
     def forward(self) -> None:
-        """The output has the first input's channels in the same place, or none like it."""
-        if (lane := self.lane()) is not None:
-            self.output(lane.axis, lane.ids)
-        else:
-            self._flow.reasons[self.call.outputs[0]] = self._flow.reasons[self.call.inputs[0]]
+        """Each output has the first input's channels in the same place, or none like it."""
+        for index, tensor in enumerate(self.call.outputs):
+            if (lane := self.lane()) is not None:
+                self.output(lane.axis, lane.ids, index)
+            else:
+                self._flow.reasons[tensor] = self._flow.reasons[self.call.inputs[0]]
 
     def weight(
-        self, variable: Any, axis: int, ids: np.ndarray, role: Role = "follows", groups: int = 1
+        self,
+        variable: Any,
+        axis: int,
+        ids: np.ndarray,
+        role: Role = "follows",
+        groups: int = 1,
+        part: str = "",
     ) -> None:
         """Says that one axis of a variable runs over `ids`. A missing variable is skipped."""
         if variable is not None:
             axis %= len(variable.shape)
-            self.bindings.append(Binding(self.call, variable, axis, ids, role, groups))
+            self.bindings.append(Binding(self.call, variable, axis, ids, role, groups, part))
 
     def setting(
-        self, key: str | int, ids: np.ndarray, value: Callable[[np.ndarray], Any] | None = None
+        self,
+        key: str | int,
+        ids: np.ndarray,
+        value: Callable[[np.ndarray], Any] | None = None,
+        target: Any = None,
     ) -> None:
         """Says how a config entry or constant argument follows `ids`; by default as their count."""
-        self.settings.append(Setting(self.call, key, ids, value or (lambda mask: int(mask.sum()))))
+        value = value or (lambda mask: int(mask.sum()))
+        self.settings.append(Setting(self.call, key, ids, value, target or self.layer))
 
     def products(self, weights: float, *lanes: np.ndarray, at_inputs: bool = False) -> None:
         """Counts `weights` for each combination of channels, used at each output position."""
-        size = (self.call.inputs if at_inputs else self.call.outputs)[0].size
-        positions = math.prod(size) / size[self.channel_axis]
+        tensor = (self.call.inputs if at_inputs else self.call.outputs)[0]
+        positions = tensor.count / tensor.size[self.channel_axis]
         self.terms.append(Term(self.call, lanes, macs=weights * positions, weights=weights))
+
+    def totals(self, *lanes: np.ndarray, **figures: float) -> None:
+        """Counts figures for one example at the present widths, which `lanes` scale."""
+        width = math.prod(map(len, lanes))
+        self.terms.append(Term(self.call, lanes, **{k: v / width for k, v in figures.items()}))

@@ -8,9 +8,18 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from keras_prunetrain.internals.nodes import stored_graph
+from keras_prunetrain.internals.classes import OWN_NOTES, take_class
+from keras_prunetrain.internals.nodes import (
+    assemble,
+    graph_of,
+    node_arguments,
+    ordered_nodes,
+    producer,
+    stored_graph,
+)
 
 _STORES = ("trainable_variables", "non_trainable_variables", "layers", "metrics", "seed_generators")
+_COMPILED = ("_compile_loss", "_compile_metrics", "_loss_tracker")
 
 
 def twin(operation: Any) -> Any:
@@ -19,22 +28,15 @@ def twin(operation: Any) -> Any:
     for name, value in vars(operation).items():
         # Keras wraps `build` on each instance; the wrapper would keep the original alive.
         wrapped = value.__dict__.get("__wrapped__") if type(value) is types.FunctionType else None
-        if getattr(wrapped, "__self__", None) is not operation:
+        if getattr(wrapped, "__self__", None) is not operation and name not in OWN_NOTES:
             vars(other)[name] = value
-    vars(other).update(_inbound_nodes=[], _outbound_nodes=[])
+    if isinstance(operation, keras.Operation):
+        vars(other).update(_inbound_nodes=[], _outbound_nodes=[])
     return other
 
 
-def inherit(variable: Any, source: Any) -> None:
-    """Gives `variable` the identity of `source`, which optimizers match patterns against."""
-    variable._path = source._path
-    variable.trainable = source.trainable
-    variable.regularizer = source.regularizer
-    variable.constraint = source.constraint
-
-
 def copy_variable(source: Any) -> Any:
-    """An independent variable with the value and settings of `source`."""
+    """An independent variable with the value of an optimizer's `source`."""
     variable = keras.Variable(
         source.numpy(),
         dtype=source.dtype,
@@ -43,7 +45,8 @@ def copy_variable(source: Any) -> Any:
         synchronization=source.synchronization,
         name=source.name,
     )
-    inherit(variable, source)
+    variable._path = source._path
+    variable.trainable = source.trainable
     return variable
 
 
@@ -62,15 +65,18 @@ def map_nested(function: Callable[[Any], Any], value: Any) -> Any:
 
 
 class Copier:
-    """Copies layers with their variables; what was shared stays shared among the copies.
+    """Copies models and layers; what was shared stays shared among the copies.
 
-    Args:
-        copy_model: Makes the copy of a model with a graph, which can't be copied by attribute.
+    A variable's copy has the original's storage, until it is given its own.
+
+    Attributes:
+        copies: Each copy, by the `id` of its original.
+        variables: Each variable that was copied, with its copy.
     """
 
-    def __init__(self, copy_model: Callable[[Any], Any]) -> None:
-        self._copy_model = copy_model
+    def __init__(self) -> None:
         self.copies: dict[int, Any] = {}
+        self.variables: list[tuple[Any, Any]] = []
 
     def __call__(self, value: Any) -> Any:
         return map_nested(self._leaf, value)
@@ -79,12 +85,16 @@ class Copier:
         if id(value) in self.copies:
             return self.copies[id(value)]
         if isinstance(value, keras.Variable):
-            result = copy_variable(value)
+            result = twin(value)
+            for name in [name for name in vars(result) if name.startswith("_self_")]:
+                del vars(result)[name]
+            self.variables.append((value, result))
         elif isinstance(value, keras.random.SeedGenerator):
             result = copy.copy(value)
             result.state = self._leaf(value.state)
         elif stored_graph(value) is not None:
-            result = self._copy_model(value)
+            result = self.graph(value)
+            take_class(result, value, self)
         elif isinstance(value, keras.Layer):
             result = self._layer(value)
         elif isinstance(value, keras.Operation):
@@ -96,19 +106,41 @@ class Copier:
         self.copies[id(value)] = result
         return result
 
+    def model(self, model: Any) -> Any:
+        """An uncompiled copy: a stock model if `model` runs just its graph, else of its class."""
+        return self(model) if graph_of(model) is None else self.graph(model)
+
+    def graph(self, model: Any) -> Any:
+        """A stock, uncompiled model that calls copies of everything in the graph of `model`."""
+        graph: Any = stored_graph(model)
+        inputs = [keras.layers.InputLayer(**producer(x).get_config()).output for x in graph.inputs]
+        tensors = dict(zip(map(id, graph.inputs), inputs, strict=True))
+        operations = []
+        for node in ordered_nodes(graph):
+            args, kwargs = node_arguments(node, lambda x: tensors[id(x)])
+            operations.append(self._leaf(node.operation))
+            outputs = keras.tree.flatten(operations[-1](*args, **kwargs))
+            tensors.update(zip(map(id, node.outputs), outputs, strict=True))
+        outputs = [tensors[id(x)] for x in graph.outputs]
+        result = self.copies[id(model)] = assemble(model, inputs, outputs, operations)
+        return result
+
     def _layer(self, layer: Any) -> Any:
         other = self.copies[id(layer)] = twin(layer)
         state = vars(other)
         for name in list(state):
             if name.startswith("_self_") or name == "_tracker" or name[1:] in _STORES:
                 del state[name]
+        if isinstance(layer, keras.Model):
+            _uncompile(state)
         attributes = dict(state)
         fresh: dict[str, Any] = {"_tracked": [], "_losses": [], "_loss_ids": set()}
         state.update(fresh)
         other._initialize_tracker()
         for store in _STORES:
             for item in getattr(layer, f"_{store}"):
-                other._tracker.add_to_store(store, self._leaf(item))
+                if not any(item is x for x in _compiled_parts(layer)):
+                    other._tracker.add_to_store(store, self._leaf(item))
         for name, value in attributes.items():
             if name in fresh:
                 continue
@@ -118,3 +150,14 @@ class Copier:
                 del state[name]
                 setattr(other, name, copied)
         return other
+
+
+def _compiled_parts(layer: Any) -> list[Any]:
+    return [vars(layer).get(name) for name in _COMPILED]
+
+
+def _uncompile(state: dict[str, Any]) -> None:
+    for name in ("optimizer", "history", "_compile_config", "_eval_epoch_iterator"):
+        state.pop(name, None)
+    functions = [f"{kind}_function" for kind in ("train", "test", "predict")]
+    state.update(dict.fromkeys([*_COMPILED, *functions, "loss"]), compiled=False)

@@ -1,11 +1,15 @@
 """Reading and making the node graph of a Functional or Sequential model."""
 
+import inspect
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import keras
 from keras.src.models.functional import Functional
+
+_NO_PARAMETERS = inspect.Signature()
 
 
 def graph_of(model: Any) -> Any | None:
@@ -48,21 +52,42 @@ def producer(tensor: Any) -> Any:
     return tensor._keras_history.operation
 
 
+def is_stock(kind: type) -> bool:
+    return kind.__module__.startswith("keras.")
+
+
 def operation_key(operation: Any) -> type | str:
     """A layer's class, or a name like `"ops.Add"`: Keras doesn't export those classes."""
     kind = type(operation)
+    if kind.__module__.startswith("keras_prunetrain.graph."):
+        return str(operation.key)
+    if kind.__module__.startswith("keras.src.applications."):
+        return f"applications.{kind.__name__}"
     is_op = kind.__module__.startswith(("keras.src.ops.", "keras.src.activations."))
     return f"ops.{kind.__name__}" if is_op else kind
+
+
+def all_nodes(operation: Any) -> list[Any]:
+    """Every symbolic call that was ever made of `operation`, in whichever model."""
+    return list(operation._inbound_nodes)
+
+
+@contextmanager
+def deep_recursion(frames: int) -> Iterator[None]:
+    """Keras walks a graph recursively, one frame for each layer."""
+    limit = sys.getrecursionlimit()
+    sys.setrecursionlimit(limit + frames)
+    try:
+        yield
+    finally:
+        sys.setrecursionlimit(limit)
 
 
 def assemble(original: Any, inputs: list[Any], outputs: list[Any], operations: list[Any]) -> Any:
     """A stock model with the name, kind and input and output structure of `original`."""
     graph = stored_graph(original)
     assert graph is not None
-    limit = sys.getrecursionlimit()
-    # Keras walks a new graph recursively, one frame for each layer.
-    sys.setrecursionlimit(limit + len(operations))
-    try:
+    with deep_recursion(len(operations)):
         if isinstance(original, keras.Sequential):
             model = keras.Sequential([producer(inputs[0]), *operations], name=original.name)
         else:
@@ -71,9 +96,20 @@ def assemble(original: Any, inputs: list[Any], outputs: list[Any], operations: l
                 keras.tree.pack_sequence_as(graph.output, outputs),
                 name=original.name,
             )
-    finally:
-        sys.setrecursionlimit(limit)
     # Written directly: the setters would pass these down to every layer.
     for name in ("_trainable", "_dtype_policy", "activity_regularizer", "autocast"):
         vars(model)[name] = vars(original)[name]
     return model
+
+
+def inputs_by_parameter(node: Any) -> list[int]:
+    """The places of a node's inputs in the order of `call`'s parameters, as `build` has them."""
+    places = list(range(len(node.input_tensors)))
+    args, kwargs = node_arguments(node, lambda x: x)
+    names = list(getattr(node.operation, "_call_signature", _NO_PARAMETERS).parameters)
+    if len(places) < 2 or not kwargs:
+        return places
+    named = [kwargs[name] for name in names if name in kwargs]
+    place_of = {id(tensor): place for place, tensor in enumerate(node.input_tensors)}
+    ordered = [place_of[id(x)] for x in keras.tree.flatten([args, named]) if id(x) in place_of]
+    return ordered if len(ordered) == len(places) else places

@@ -2,21 +2,66 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import keras
 import numpy as np
 from keras.src.utils.tracking import Tracker
 
+from keras_prunetrain.internals.classes import USED
 from keras_prunetrain.internals.copying import copy_variable, map_nested
+from keras_prunetrain.internals.journal import overridden
 
-# For each old variable, by `id`: its successor, and the function that cuts an array to fit it.
-Successors = Mapping[int, tuple[Any, Callable[[np.ndarray], np.ndarray]]]
+
+class Move(NamedTuple):
+    """What becomes of a variable.
+
+    Attributes:
+        successor: The variable afterwards; the same object, unless the model was copied.
+        key: What optimizers knew the variable by, before.
+        shape: Its shape before.
+        convert: From an array of that shape and one of the new, the array that carries over.
+    """
+
+    successor: Any
+    key: str
+    shape: tuple[int, ...]
+    convert: Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+    @classmethod
+    def of(cls, variable: Any, convert: Any = None, successor: Any = None) -> "Move":
+        """Make it before the variable changes."""
+        return cls(
+            variable if successor is None else successor,
+            variable.value._unique_id,
+            tuple(variable.shape),
+            convert or (lambda old, new: old),
+        )
+
 
 # Adafactor keeps means over one axis of each kernel.
 _FACTORED_AXIS = {"_r": -1, "_c": -2}
+
+
+@dataclass(frozen=True)
+class _Used:
+    """Not a bare list, which Keras would save."""
+
+    optimizers: tuple[Any, ...]
+
+
+def note_optimizers(model: Any, used: Iterable[Any]) -> None:
+    """Says which optimizers the model's own `train_step` uses."""
+    vars(model)[USED] = _Used(tuple({id(optimizer): optimizer for optimizer in used}.values()))
+
+
+def optimizers_of(model: Any) -> list[Any]:
+    """Those that were noted, or else the one that it was compiled with, if any."""
+    used = vars(model).get(USED, _Used(())).optimizers or [getattr(model, "optimizer", None)]
+    return [optimizer for optimizer in used if optimizer is not None]
 
 
 def family(optimizer: Any) -> list[Any]:
@@ -55,9 +100,9 @@ def _copy_map(chooser: Any, copies: dict[int, Any]) -> Any:
 
 
 @contextmanager
-def restored_on_error(optimizers: list[Any]) -> Iterator[None]:
+def restored_on_error(optimizer: Any) -> Iterator[None]:
     """Undoes `retarget` if the block raises."""
-    saved = [(member, dict(vars(member))) for root in optimizers for member in family(root)]
+    saved = [(member, dict(vars(member))) for member in family(optimizer)]
     try:
         yield
     except BaseException:
@@ -72,56 +117,86 @@ def targets(optimizer: Any) -> list[Any]:
     return list(optimizer._trainable_variables)
 
 
-def retarget(optimizer: Any, variables: list[Any], successors: Successors) -> None:
+def retarget(optimizer: Any, variables: list[Any], moves: Mapping[int, Move]) -> None:
     """Builds `optimizer` anew, in place, for `variables`, and carries its state across.
 
-    Variables that succeed nothing start with fresh slots.
+    `moves` is keyed by the `id` of the variables that changed. A variable that the optimizer
+    didn't have starts with fresh slots.
     """
     saved = [(member, dict(vars(member))) for member in family(optimizer)]
     for member, before in saved:
-        scalars = {id(v) for v in _scalars(before).values()}
-        _track(member, [v for v in before["_variables"] if id(v) in scalars])
-        state = vars(member)
-        state.update(built=False, _trainable_variables=[], _trainable_variables_indices={})
         if excluded := before.get("_exclude_from_weight_decay"):
-            state["_exclude_from_weight_decay"] = set(excluded) | {
-                member._var_key(successors[id(v)][0])
-                for v in before["_trainable_variables"]
-                if id(v) in successors and member._var_key(v) in excluded
-            }
-    optimizer.build(variables)
+            keys = {member._var_key(m.successor) for m in moves.values() if m.key in excluded}
+            vars(member)["_exclude_from_weight_decay"] = {*excluded, *keys}
+    if not optimizer.built:
+        return
+    with ExitStack() as stack:
+        stack.enter_context(optimizer._distribution_strategy.scope())
+        for member, before in saved:
+            if "_optimizer_map" in before:
+                stack.enter_context(overridden(member, _optimizer_map=_as_chosen(member, moves)))
+        for member, before in saved:
+            scalars = {id(v) for v in _scalars(before).values()}
+            _track(member, [v for v in before["_variables"] if id(v) in scalars])
+            vars(member).update(built=False, _trainable_variables=[])
+            vars(member).update(_trainable_variables_indices={})
+        optimizer.build(variables)
     for member, before in saved:
         for name, old in _scalars(before).items():
             if (new := vars(member)[name]) is not old:
                 new.assign(old.numpy())
                 member._tracker.untrack(old)
         if member.built:
-            _fill_slots(member, before, successors)
+            _fill_slots(member, before, moves)
 
 
-def _fill_slots(optimizer: Any, before: dict[str, Any], successors: Successors) -> None:
-    variables = targets(optimizer)
-    averages = vars(optimizer).get("_model_variables_moving_average", [])
-    for average, variable in zip(averages, variables, strict=False):
-        if average is not None:
-            average.assign(variable.numpy())
-    position = {id(variable): i for i, variable in enumerate(variables)}
-    old_variables = before["_trainable_variables"]
+def cover(optimizer: Any, variables: list[Any]) -> None:
+    """Builds `optimizer`, or adds those of `variables` that it lacks, as after unfreezing."""
+    if not optimizer.built:
+        optimizer.build(variables)
+    wanted = {id(v): v for v in [*variables, *targets(optimizer)]}
+    if len(wanted) > len(targets(optimizer)):
+        retarget(optimizer, list(wanted.values()), {})
+
+
+def _as_chosen(optimizer: Any, moves: Mapping[int, Move]) -> Callable[[Any], Any]:
+    """A `MultiOptimizer`'s selector may make a new optimizer each time that it is asked."""
+    chosen = {
+        id(moves[id(v)].successor if id(v) in moves else v): member
+        for member in optimizer.optimizers
+        for v in targets(member)
+    }
+    selector = optimizer._optimizer_map
+    return lambda variable: chosen[id(variable)] if id(variable) in chosen else selector(variable)
+
+
+def _fill_slots(optimizer: Any, before: dict[str, Any], moves: Mapping[int, Move]) -> None:
+    reset_averages(optimizer)
+    position = {id(variable): i for i, variable in enumerate(targets(optimizer))}
+    old_moves = [moves.get(id(v)) or Move.of(v) for v in before["_trainable_variables"]]
     for name, slots in before.items():
-        is_slots = isinstance(slots, list | tuple) and len(slots) == len(old_variables)
+        is_slots = isinstance(slots, list | tuple) and len(slots) == len(old_moves)
         if not is_slots or name in ("_variables", "_trainable_variables"):
             continue
-        for slot, variable in zip(slots, old_variables, strict=True):
-            if not isinstance(slot, keras.Variable) or id(variable) not in successors:
+        for slot, move in zip(slots, old_moves, strict=True):
+            if not isinstance(slot, keras.Variable) or id(move.successor) not in position:
                 continue
-            successor, cut = successors[id(variable)]
-            value = slot.numpy()
-            if slot.shape == variable.shape:
-                value = cut(value)
-            elif value.ndim and name in _FACTORED_AXIS:
-                axis = _FACTORED_AXIS[name]
-                value = cut(np.broadcast_to(np.expand_dims(value, axis), variable.shape)).mean(axis)
-            vars(optimizer)[name][position[id(successor)]].assign(value)
+            fresh, value = vars(optimizer)[name][position[id(move.successor)]], slot.numpy()
+            if value.shape == move.shape:
+                value = move.convert(value, fresh.numpy())
+            elif value.ndim and (axis := _FACTORED_AXIS.get(name)):
+                old = np.broadcast_to(np.expand_dims(value, axis), move.shape)
+                value = move.convert(old, np.full(move.successor.shape, value.mean())).mean(axis)
+            fresh.assign(value)
+
+
+def reset_averages(optimizer: Any) -> None:
+    """Makes each weight's moving average the weight itself."""
+    for member in family(optimizer):
+        averages = vars(member).get("_model_variables_moving_average", [])
+        for average, variable in zip(averages, targets(member), strict=False):
+            if average is not None:
+                average.assign(variable.numpy())
 
 
 def _scalars(state: dict[str, Any]) -> dict[str, Any]:
@@ -145,11 +220,10 @@ def scaled_learning_rate(optimizer: Any, scale: Any) -> dict[str, Any]:
     return {"_get_current_learning_rate": scaled}
 
 
-def advance_schedule(optimizer: Any, steps: int) -> None:
-    """Moves step-based learning-rate schedules on by `steps`, without an update."""
-    for member in updaters(optimizer):
-        if isinstance(member._learning_rate, keras.optimizers.schedules.LearningRateSchedule):
-            member._iterations.assign(member._iterations.numpy() + steps)
+def schedule_counters(optimizer: Any) -> list[Any]:
+    """The step counters that learning-rate schedules read."""
+    kind = keras.optimizers.schedules.LearningRateSchedule
+    return [m._iterations for m in updaters(optimizer) if isinstance(m._learning_rate, kind)]
 
 
 def accumulation_cycle(optimizer: Any) -> int:
@@ -164,5 +238,9 @@ def accumulators(optimizer: Any) -> list[Any]:
 
 def state_variables(optimizer: Any) -> list[Any]:
     """Every variable of `optimizer`, also those that it leaves out of `variables`."""
-    scalars = [v for member in family(optimizer) for v in _scalars(vars(member)).values()]
-    return list({id(v): v for v in [*optimizer.variables, *scalars]}.values())
+    return list({id(v): v for v in [*optimizer.variables, *counters_of(optimizer)]}.values())
+
+
+def counters_of(optimizer: Any) -> list[Any]:
+    """The variables of `optimizer` that belong to no weight."""
+    return [v for member in family(optimizer) for v in _scalars(vars(member)).values()]

@@ -1,35 +1,19 @@
 """The parts of Keras's `fit` that have no public hook."""
 
 import inspect
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import suppress
 from typing import Any
 
 import keras
 
-_MISSING = object()
-
-
-@contextmanager
-def overridden(target: Any, **attributes: Any) -> Iterator[None]:
-    """Sets attributes on one object for the length of a block, unseen by Keras's tracking."""
-    previous = {name: vars(target).get(name, _MISSING) for name in attributes}
-    vars(target).update(attributes)
-    try:
-        yield
-    finally:
-        for name, value in previous.items():
-            if value is _MISSING:
-                vars(target).pop(name, None)
-            else:
-                vars(target)[name] = value
+from keras_prunetrain.internals.nodes import stored_graph
 
 
 def calling_callback_list() -> Any | None:
     """The `CallbackList` that is calling us. Keras gives a callback no way to see its peers."""
     frame = inspect.currentframe()
     while frame is not None:
-        if frame.f_code.co_name == "set_model":
+        if frame.f_code.co_name in ("set_model", "on_train_begin"):
             caller = frame.f_locals.get("self")
             if isinstance(caller, keras.callbacks.CallbackList):
                 return caller
@@ -38,20 +22,24 @@ def calling_callback_list() -> Any | None:
 
 
 def build_training_state(model: Any, batch: Any) -> None:
-    """Creates metric and optimizer variables now; made while tracing, they cost a second trace."""
+    """Creates weights and metrics now; made while tracing, they cost a second trace."""
     with model.distribute_strategy.scope():
-        if not model.built:
+        if not model.built and isinstance(model, keras.Sequential):
             inputs = keras.utils.unpack_x_y_sample_weight(batch)[0]
             model.build((None, *inputs.shape[1:]))
-        if type(model).train_step is keras.Model.train_step:
-            model._symbolic_build(data_batch=batch)
-        if not model.optimizer.built:
-            model.optimizer.build(model.trainable_variables)
+        if not overrides(model, "train_step"):
+            # If the user's `call` can't be traced, our own trace of it will say so better.
+            with suppress(*[] if stored_graph(model) else [RuntimeError]):
+                model._symbolic_build(data_batch=batch)
 
 
-def without_symbolic_build(model: Any) -> Any:
-    """Turns off the build at the start of `fit` and `evaluate`, which fails on several workers."""
-    return overridden(model, _maybe_symbolic_build=lambda *args, **kwargs: None)
+def building_from(model: Any, batch: Any) -> dict[str, Any]:
+    """Attributes that make `fit` and `evaluate` build from `batch`.
+
+    Keras averages the replicas' first batches for that, which fails if they differ in size, and on
+    several workers.
+    """
+    return {"_maybe_symbolic_build": lambda *args, **kwargs: build_training_state(model, batch)}
 
 
 def compile_arguments(model: Any) -> dict[str, Any]:
@@ -62,3 +50,13 @@ def compile_arguments(model: Any) -> dict[str, Any]:
 def all_layers(model: Any) -> list[Any]:
     """`model` and every layer in it, at any depth."""
     return list(model._flatten_layers())
+
+
+def overrides(model: Any, name: str) -> bool:
+    return getattr(type(model), name) is not getattr(keras.Model, name)
+
+
+def build_shapes(model: Any) -> Any | None:
+    """The shapes of the first argument that `model` was built for."""
+    shapes = next(iter((model._build_shapes_dict or {}).values()), None)
+    return shapes and keras.tree.map_shape_structure(tuple, shapes)

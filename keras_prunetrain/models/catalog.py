@@ -10,8 +10,7 @@ from keras_prunetrain.checks import check_integer
 from keras_prunetrain.models.blocks import classifier
 from keras_prunetrain.models.resnet import cifar_resnet, imagenet_resnet50
 from keras_prunetrain.models.vgg import vgg
-from keras_prunetrain.sparsity.plan import Prunable
-from keras_prunetrain.surgery.prune import apply_plan
+from keras_prunetrain.surgery.prune import smaller_copy
 from keras_prunetrain.surgery.widths import plan_for_spec
 
 MODELS: dict[str, Callable[[Any], Any]] = {
@@ -66,8 +65,7 @@ def make_model(name: str, images: Any, num_classes: int, preprocess: Any = None)
 
 def narrowed(model: Any, widths: Mapping[str, Any]) -> Any:
     """`model` cut to a width spec, and initialized for its new widths."""
-    graph = Prunable(model)
-    narrow = apply_plan(graph, plan_for_spec(graph, widths))
+    narrow = smaller_copy(model, lambda graph: plan_for_spec(graph, widths))
     for layer in narrow.layers:
         if hasattr(layer, "kernel"):
             layer.kernel.assign(layer.kernel_initializer(layer.kernel.shape))

@@ -9,7 +9,7 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from keras_prunetrain.internals.nodes import stored_graph
+from keras_prunetrain.graph.tracing.pieces import filled, leaves
 
 BATCH_SIZES = (10, 100)
 
@@ -31,17 +31,13 @@ def images_per_second(
 
 
 def model_speeds(
-    models: Sequence[Any], input_sizes: list[tuple[int, ...]], batch_sizes: Sequence[int]
+    models: Sequence[Any], inputs: Any, batch_sizes: Sequence[int]
 ) -> list[list[float]]:
-    """For each batch size, the images a second of each model."""
-    graph: Any = stored_graph(models[0])
-    specs = [
-        tf.TensorSpec((None, *size), x.dtype)
-        for size, x in zip(input_sizes, graph.inputs, strict=True)
-    ]
+    """For each batch size, the images a second of each model. `inputs` has the specs of a batch."""
+    specs = [tf.TensorSpec((None, *x.shape[1:]), x.dtype) for x in leaves(inputs)]
 
-    def predict(model: Any, *inputs: Any) -> Any:
-        return model(keras.tree.pack_sequence_as(graph.input, inputs), training=False)
+    def predict(model: Any, *tensors: Any) -> Any:
+        return model(filled(inputs, tensors), training=False)
 
     functions = [
         tf.function(partial(predict, model), autograph=False).get_concrete_function(*specs)
@@ -49,16 +45,14 @@ def model_speeds(
     ]
     speeds = []
     for batch_size in batch_sizes:
-        inputs = [tf.zeros((batch_size, *spec.shape[1:]), spec.dtype) for spec in specs]
-        speeds.append(images_per_second([partial(f, *inputs) for f in functions], batch_size))
+        zeros = [tf.zeros((batch_size, *spec.shape[1:]), spec.dtype) for spec in specs]
+        speeds.append(images_per_second([partial(f, *zeros) for f in functions], batch_size))
     return speeds
 
 
-def compare_speed(
-    dense: Any, pruned: Any, input_sizes: list[tuple[int, ...]]
-) -> dict[str, dict[str, float]]:
+def compare_speed(dense: Any, pruned: Any, inputs: Any) -> dict[str, dict[str, float]]:
     """The run log's `inference` entry."""
-    speeds = model_speeds([dense, pruned], input_sizes, BATCH_SIZES)
+    speeds = model_speeds([dense, pruned], inputs, BATCH_SIZES)
     return {
         str(size): {"dense": before, "pruned": after}
         for size, (before, after) in zip(BATCH_SIZES, speeds, strict=True)

@@ -2,16 +2,18 @@
 
 import statistics
 import time
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from keras_prunetrain.graph.cost import Cost
 from keras_prunetrain.graph.site import Binding
-from keras_prunetrain.internals.graft import Network
-from keras_prunetrain.reporting.inference import compare_speed
 from keras_prunetrain.reporting.run_log import FORMAT, VERSION
-from keras_prunetrain.sparsity.plan import Plan, Prunable
+from keras_prunetrain.sparsity.plan import Prunable
+
+# As `Architecture.origins`.
+Origins = Mapping[tuple[int, int], np.ndarray]
 
 
 class Recorder:
@@ -21,17 +23,22 @@ class Recorder:
         mid_line: Whether a progress bar has left the cursor inside a line.
     """
 
-    def __init__(self, graph: Prunable, settings: dict[str, Any], verbose: bool) -> None:
+    def __init__(
+        self, graph: Prunable, origins: Origins, settings: dict[str, Any], verbose: bool
+    ) -> None:
         self.mid_line = False
         self._verbose = verbose
-        self._after_rebuild: list[float] | None = None
-        self._dense_network = Network.of(graph.model)
+        self._after_rebuild: list[tuple[float, int]] | None = None
+        self._offset = 0
         self._dense = Cost.of(graph)
-        self._input_sizes = [tensor.size[1:] for tensor in graph.flat.inputs]
         writers = _writers(graph)
-        self._kernel_shapes = {name: b.variable.shape for name, b in writers.items()}
-        # For each layer, which of its original channels each present one is.
-        self._origins = {name: list(range(len(b.ids))) for name, b in writers.items()}
+        self._kernel_shapes = {k: _filters_last(b).shape for k, b in writers.items()}
+        self._axes = {name: (id(b.variable), b.axis) for name, b in writers.items()}
+        self._first = {
+            name: origins.get(self._axes[name], np.arange(len(b.ids)))
+            for name, b in writers.items()
+        }
+        self._origins = origins
         self.log: dict[str, Any] = {
             "format": FORMAT,
             "version": VERSION,
@@ -45,11 +52,7 @@ class Recorder:
             "wall_seconds": 0.0,
             "epochs": [],
             "rebuilds": [],
-            "layers": [
-                {"name": name, "before": len(ids), "after": len(ids), "peaks": []}
-                | {"channel_density": 1.0, "weight_density": 1.0}
-                for name, ids in self._origins.items()
-            ],
+            "layers": [_layer(name, len(ids)) for name, ids in self._first.items()],
             "inference": None,
             "gating": None,
         }
@@ -60,28 +63,43 @@ class Recorder:
         self._step_seconds: list[float] = []
         self._totals = {"seconds": 0.0, "steps": 0, "examples": 0, "training_flops": 0.0}
 
-    def stepped(self, seconds: float, examples: int, cost: Cost) -> None:
-        self._step_seconds.append(seconds)
+    def open_fit(self, first_epoch: int, cost: dict[str, Any]) -> None:
+        """The log's epochs count on, also where a later `fit` starts again from 0."""
+        epochs = self.log["epochs"]
+        self._offset = max(0, epochs[-1]["epoch"] + 1 - first_epoch) if epochs else 0
+        self.log.setdefault("dense", cost)
+        self._open_epoch()
+
+    def stepped(self, times: list[tuple[float, int]], examples: int, cost: Cost) -> None:
+        """`times` has the seconds and the steps of each call."""
+        self._step_seconds += [seconds / steps for seconds, steps in times]
         if self._after_rebuild is not None:
-            self._after_rebuild.append(seconds)
-            if len(self._after_rebuild) == 2:
+            self._after_rebuild += times[:2]
+            if len(self._after_rebuild) >= 2:
                 # A new graph is optimized in its first step, which is part of a rebuild's cost.
-                first, second = self._after_rebuild
-                self.log["rebuilds"][-1]["seconds"] += max(0.0, first - second)
+                (first, steps), (second, more) = self._after_rebuild[:2]
+                self.log["rebuilds"][-1]["seconds"] += max(0.0, first - second / more * steps)
                 self._after_rebuild = None
-        self._totals["steps"] += 1
+        self._totals["steps"] += sum(steps for _, steps in times)
         self._totals["examples"] += examples
         self._totals["training_flops"] += examples * cost.training_flops
 
-    def narrow(self, graph: Prunable, plan: Plan) -> None:
-        keep, removed = plan.keep(graph), plan.removed_calls(graph)
-        for name, binding in _writers(graph).items():
-            mask = keep[binding.ids] & (binding.call not in removed)
-            self._origins[name] = np.array(self._origins[name])[mask].tolist()
-        for layer in self.log["layers"]:
-            layer["after"] = len(self._origins[layer["name"]])
+    def _left(self, name: str) -> np.ndarray:
+        """Which of the dense model's channels a layer has now."""
+        return self._origins.get(self._axes[name], self._first[name])
 
-    def rebuilt(self, epoch: float, seconds: float, cost: Cost, removed: list[str]) -> None:
+    def rebuilt(self, epoch: float | None, seconds: float, cost: Cost, origins: Origins) -> None:
+        """Without `epoch`, the change came after the last epoch that is in the log."""
+        if epoch is None:
+            epoch = self.log["epochs"][-1]["epoch"] + 1 if self.log["epochs"] else 0
+        else:
+            epoch += self._offset
+        self._origins, self.log["inference"] = origins, None
+        removed = []
+        for layer in self.log["layers"]:
+            width = len(self._left(layer["name"]))
+            removed += [layer["name"]] if layer["after"] and not width else []
+            layer["after"] = width
         ratio, self._after_rebuild = cost.macs / self._dense.macs, []
         self.log["rebuilds"].append(
             {"epoch": epoch, "seconds": seconds, "flops_ratio": ratio}
@@ -105,7 +123,7 @@ class Recorder:
         self.log["wall_seconds"] += totals["seconds"]
         self.log["epochs"].append(
             {
-                "epoch": epoch,
+                "epoch": epoch + self._offset,
                 "logs": {name: float(x) for name, x in logs.items() if np.ndim(x) == 0},
                 **totals,
                 "step_seconds": statistics.median(self._step_seconds)
@@ -128,11 +146,14 @@ class Recorder:
         layer.update(channel_density=0.0, weight_density=0.0)
         if binding is not None:
             shape, threshold = self._kernel_shapes[layer["name"]], self.log["threshold"]
-            kernel = np.abs(binding.variable.numpy()).reshape(-1, *binding.variable.shape[-2:])
-            pairs = kernel.max(0)
-            largest = pairs.max(0 if binding.axis == len(shape) - 1 else 1)
-            for origin, peak in zip(self._origins[layer["name"]], largest.tolist(), strict=True):
-                peaks[origin] = float(f"{peak:.3g}")
+            kernel = np.abs(_filters_last(binding))
+            pairs = kernel.reshape(-1, *kernel.shape[-2:]).max(0)
+            largest = pairs.max(0)
+            by_origin = dict(zip(self._left(layer["name"]), largest.tolist(), strict=True))
+            peaks = [
+                float(f"{by_origin[origin]:.3g}") if origin in by_origin else None
+                for origin in self._first[layer["name"]]
+            ]
             live = pairs >= threshold
             layer.update(
                 channel_density=float(live.any(1).sum() * live.any(0).sum() / np.prod(shape[-2:])),
@@ -140,25 +161,42 @@ class Recorder:
             )
         layer["peaks"].append(peaks)
 
-    def complete_log(self, model: Any) -> dict[str, Any]:
-        """The log, with inference speed measured if it hasn't been."""
-        if self.log["inference"] is None:
-            dense = self._dense_network.as_model()
-            self.log["inference"] = compare_speed(dense, model, self._input_sizes)
-        return self.log
-
     def get_state(self) -> dict[str, Any]:
-        return {"log": self.log, "origins": self._origins, "totals": self._totals_so_far()}
+        return {"log": self.log, "totals": self._totals_so_far()}
 
-    def set_state(self, state: dict[str, Any]) -> None:
-        # Layers that Keras names itself may be numbered differently in this process.
-        self._origins = dict(zip(self._origins, state["origins"].values(), strict=True))
-        self.log = state["log"]
-        for layer, name in zip(self.log["layers"], self._origins, strict=True):
-            layer["name"] = name
+    def set_state(self, state: dict[str, Any], origins: Origins) -> None:
+        self.log, self._origins = state["log"], origins
+        # Layers that Keras names itself may be numbered differently in this process. And a log of
+        # checkpoint version 1 lacks those within the user's own layers.
+        stored, layers = self.log["layers"], []
+        for index, (name, ids) in enumerate(self._first.items()):
+            is_due = len(stored) == len(self._first) - index
+            if (
+                stored
+                and stored[0]["before"] == len(ids)
+                and (is_due or "/" not in name or stored[0]["name"] == name)
+            ):
+                layers.append({**stored.pop(0), "name": name})
+            else:
+                layers.append(_layer(name, len(ids), len(self.log["epochs"])))
+        self.log["layers"] = layers
         self._open_epoch()
         self._totals = state["totals"]
 
 
+def _layer(name: str, width: int, unseen_epochs: int = 0) -> dict[str, Any]:
+    entry = {
+        "name": name,
+        "before": width,
+        "after": width,
+        "peaks": [[None] * width] * unseen_epochs,
+    }
+    return entry | {"channel_density": 1.0, "weight_density": 1.0}
+
+
 def _writers(graph: Prunable) -> dict[str, Binding]:
-    return {binding.call.name: binding for binding in graph.with_role("writes")}
+    return {binding.name: binding for binding in graph.with_role("writes")}
+
+
+def _filters_last(binding: Binding) -> np.ndarray:
+    return np.atleast_2d(np.moveaxis(binding.variable.numpy(), binding.axis, -1))

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from keras_prunetrain.reporting import curves, summary, tables
+from keras_prunetrain.reporting.classes import class_panels
 from keras_prunetrain.reporting.communication import check_count
 from keras_prunetrain.reporting.heat_maps import heat_maps
 from keras_prunetrain.reporting.markup import Html, join, tag
@@ -101,6 +102,7 @@ def _run(log: dict, position: int, heading: str, devices: int) -> Html:
         tag("header", tag(heading, log["name"]), tag("p", *about)),
         summary.headline(log),
         curves.run_curves(log, devices),
+        class_panels(log),
         _pair([tables.inference(log), tables.gating(log)], [tables.communication(log, devices)]),
         tables.layers(log),
         heat_maps(log),

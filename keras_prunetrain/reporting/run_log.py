@@ -56,6 +56,19 @@ _SHAPE = {
         }
     ],
 }
+_EVALUATION = {
+    "data": str,
+    "classes": [str],
+    "confusion": [[numbers.Integral]],
+    "mistakes": [
+        {
+            "label": numbers.Integral,
+            "guess": numbers.Integral,
+            "probability": numbers.Real,
+            "png": str,
+        }
+    ],
+}
 
 
 def save_run_log(log: dict, path: str | os.PathLike) -> None:
@@ -110,6 +123,8 @@ def check_run_log(log: Any, source: str) -> None:
             f"Upgrade keras-prunetrain. Received: {source}"
         )
     problem = _mismatch(log, {"version": int, **_SHAPE}, "log")
+    if log.get("evaluation"):
+        problem = problem or _mismatch(log["evaluation"], _EVALUATION, "log.evaluation")
     problem = problem or _ragged_peaks(log) or _bad_measurements(log)
     if problem:
         raise ValueError(

@@ -57,6 +57,15 @@ td:nth-child(2) .bar em { flex-basis: 104px; text-align: left; }
 .scale i { display: inline-block; width: 12px; height: 12px; vertical-align: -2px; }
 .maps { display: grid; gap: 12px; grid-template-columns: repeat(auto-fill, minmax(150px, 1fr)); }
 .maps img { display: block; width: 100%; height: 96px; image-rendering: pixelated; }
+.gallery { display: grid; gap: 12px; grid-template-columns: repeat(auto-fill, minmax(128px, 1fr)); }
+.gallery img { display: block; width: 100%; border-radius: 4px; }
+.matrix { width: auto; font-size: 11px; }
+.matrix td { min-width: 27px; height: 24px; padding: 0 3px; border: 1px solid #fff;
+  text-align: center; }
+.matrix th { max-width: 130px; max-height: 110px; padding: 2px 6px; overflow: hidden;
+  text-overflow: ellipsis; white-space: nowrap; }
+.matrix th[scope=row] { text-align: right; }
+.matrix th[scope=col] { writing-mode: vertical-rl; text-align: right; vertical-align: middle; }
 figcaption { margin-top: 3px; font-size: 11.5px; line-height: 1.3; }
 figcaption span { display: block; }
 """

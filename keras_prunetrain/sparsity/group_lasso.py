@@ -6,7 +6,8 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from keras_prunetrain.internals.gradients import with_custom_gradient
+# As a module: importing Keras imports this file, perhaps while that one is being imported.
+from keras_prunetrain.internals import gradients
 
 # Under the root, so that the gradient is finite at zero.
 EPSILON = 1e-8
@@ -52,7 +53,7 @@ class GroupLasso(keras.Regularizer):
                 "GroupLasso needs a kernel with input and output channels; pass it as "
                 f"`kernel_regularizer`. Received: a weight of shape {tuple(x.shape)}"
             )
-        total = with_custom_gradient(self._sum_of_norms, tf.convert_to_tensor(x))
+        total = gradients.with_custom_gradient(self._sum_of_norms, tf.convert_to_tensor(x))
         return tf.cast(self.coefficient, total.dtype) * total
 
     def _sum_of_norms(self, kernel: Any) -> Any:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import keras
 import numpy as np
 
 from keras_prunetrain.graph.channels import ChannelGraph
@@ -15,18 +16,20 @@ class Penalty:
     """The groups of a model that are penalized: those of trainable kernels that could go."""
 
     def __init__(self, graph: ChannelGraph) -> None:
-        self._kernels: dict[int, tuple[Any, dict[str, Any]]] = {}
+        self._kernels: dict[int, tuple[Any, dict[int, int]]] = {}
         for binding in graph.with_role("reads", "writes"):
             variable = binding.variable
-            if variable.trainable and not graph.pinned[binding.ids].all():
-                sides = {"input_groups": False, "output_groups": False, "groups": binding.groups}
-                _, sides = self._kernels.setdefault(id(variable), (variable, sides))
-                last = binding.axis == len(variable.shape) - 1
-                sides["output_groups" if last else "input_groups"] = True
+            if (
+                variable.trainable
+                and len(variable.shape) > 1
+                and not graph.pinned[binding.ids].all()
+            ):
+                _, axes = self._kernels.setdefault(id(variable), (variable, {}))
+                axes[binding.axis - len(variable.shape)] = binding.groups
 
     def value(self) -> float:
         """The sum of the groups' norms, without the coefficient."""
-        return sum(float(GroupLasso(1.0, **sides)(v)) for v, sides in self._kernels.values())
+        return sum(float(_lasso(1.0, axes)(v)) for v, axes in self._kernels.values())
 
     @contextmanager
     def attached(self, coefficient: Any) -> Iterator[None]:
@@ -37,8 +40,8 @@ class Penalty:
         """
         own = [(variable, variable.regularizer) for variable, _ in self._kernels.values()]
         try:
-            for variable, sides in self._kernels.values():
-                variable.regularizer = _sum(variable.regularizer, GroupLasso(coefficient, **sides))
+            for variable, axes in self._kernels.values():
+                variable.regularizer = _sum(variable.regularizer, _lasso(coefficient, axes))
             yield
         finally:
             for variable, regularizer in own:
@@ -70,6 +73,14 @@ class Calibration:
         loss = abs(float(np.mean(logs[names[0]])) - self._regularization)
         coefficient = self._ratio * loss / ((1 - self._ratio) * self._lasso)
         return coefficient if math.isfinite(coefficient) else 0.0
+
+
+def _lasso(coefficient: Any, axes: dict[int, int]) -> Any:
+    """For a kernel's (negative) axes, each with its number of groups."""
+    if set(axes) <= {-2, -1}:
+        return GroupLasso(coefficient, -2 in axes, -1 in axes, max(axes.values()))
+    each = GroupLasso(coefficient, input_groups=False)
+    return lambda kernel: sum(each(keras.ops.moveaxis(kernel, axis, -1)) for axis in axes)
 
 
 def _sum(first: Any, second: Any) -> Any:

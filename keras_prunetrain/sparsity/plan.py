@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from keras_prunetrain.graph.branches import Branch, find_branches
+from keras_prunetrain.graph.calls import Call
 from keras_prunetrain.graph.channels import ChannelGraph
-from keras_prunetrain.graph.flatten import Call
+from keras_prunetrain.graph.site import Binding
 
 
 class Prunable(ChannelGraph):
@@ -17,6 +18,11 @@ class Prunable(ChannelGraph):
     @cached_property
     def branches(self) -> dict[tuple[int, int], Branch]:
         return {branch.key: branch for branch in find_branches(self)}
+
+    @cached_property
+    def indices(self) -> dict[int | str, int]:
+        """The index of the call at each position."""
+        return {call.position: call.index for call in self.calls}
 
 
 @dataclass(frozen=True, order=True)
@@ -63,25 +69,31 @@ class Plan:
                 for layer, dropped in by_layer(graph, ~self.keep(graph)).items()
                 if any(dropped)
             },
-            "cuts": [[cut.add, cut.operand, list(cut.constant)] for cut in self.cuts],
+            "cuts": [[graph.calls[c.add].position, c.operand, list(c.constant)] for c in self.cuts],
         }
 
     @classmethod
     def from_json(cls, graph: Prunable, stored: dict[str, Any]) -> "Plan":
         keep = np.ones(graph.size, bool)
         for binding in graph.with_role("writes"):
-            keep[binding.ids[stored["dropped"].get(str(binding.call.index), [])]] = False
-        return cls.keeping(keep, [Cut(a, o, tuple(constant)) for a, o, constant in stored["cuts"]])
+            keep[binding.ids[stored["dropped"].get(_key(binding), [])]] = False
+        cuts = [Cut(graph.indices[add], o, tuple(constant)) for add, o, constant in stored["cuts"]]
+        return cls.keeping(keep, cuts)
 
 
 def by_layer(graph: ChannelGraph, values: np.ndarray) -> dict[str, list[Any]]:
     """A value for each channel, listed under the position of each layer that writes it."""
-    return {str(b.call.index): values[b.ids].tolist() for b in graph.with_role("writes")}
+    return {_key(b): values[b.ids].tolist() for b in graph.with_role("writes")}
 
 
 def from_layers(graph: ChannelGraph, stored: dict[str, list[float]]) -> np.ndarray:
     """The inverse of `by_layer`."""
     values = np.zeros(graph.size)
     for binding in graph.with_role("writes"):
-        values[binding.ids] = stored[str(binding.call.index)]
+        if _key(binding) in stored:
+            values[binding.ids] = stored[_key(binding)]
     return values
+
+
+def _key(binding: Binding) -> str:
+    return f"{binding.call.position}{binding.part}"

@@ -1,76 +1,121 @@
-"""A plan, translated into what happens to each layer, call and variable."""
+"""What happens to each variable, tensor, node and layer in one change of a model."""
 
-from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
 
+import keras
 import numpy as np
 
-from keras_prunetrain.graph.flatten import Tensor
-from keras_prunetrain.graph.site import Binding
+from keras_prunetrain.graph.calls import Tensor
+from keras_prunetrain.graph.channels import ChannelGraph
+from keras_prunetrain.graph.tracing.events import Op
+from keras_prunetrain.internals.nodes import all_nodes, inputs_by_parameter
+from keras_prunetrain.internals.resizing import Narrowing
+from keras_prunetrain.internals.tracing import StandIn
 from keras_prunetrain.sparsity.plan import Plan, Prunable
 
+# For each axis of a variable that shrinks: its mask, and the groups that split it.
+Axes = dict[int, tuple[np.ndarray, int]]
 
+
+@dataclass
 class Edits:
-    """Everything is keyed by the `id` of a Keras object.
+    """Each table is keyed by the `id` of a Keras object, and has that object with its change.
+
+    Of graphs that share an object, the first one decides.
 
     Attributes:
-        touched: Operations and nested models that must be made anew.
-        configs: Changes to an operation's config.
-        constants: New values for a node's constant arguments, by position.
-        cuts: For an add's node, the operand that goes and the offset that replaces it.
+        bypasses: An add's node: the operand that goes, and the offset that it leaves, if any.
+        hollows: A layer: its channel axis if it ends its branch, else `None`.
+        variables: A variable: its `Axes`.
+        tensors: A symbolic tensor: its `Narrowing`.
+        inputs: An operation: the `Narrowing` of each of its inputs, or `None`.
+        arguments: An operation: new constructor arguments.
+        constants: A node: new values for its constant arguments, by position.
     """
 
-    def __init__(self, graph: Prunable, plan: Plan) -> None:
-        self._keep = keep = plan.keep(graph)
-        self.touched: set[int] = set()
-        self.configs: dict[int, dict[str, Any]] = {}
-        self.constants: dict[int, dict[int, Any]] = {}
-        self.cuts: dict[int, tuple[int, list[Any] | None]] = {}
-        self._bindings: dict[int, dict[int, Binding]] = {}
+    bypasses: dict[int, tuple[Any, tuple[int, Any]]] = field(default_factory=dict)
+    hollows: dict[int, tuple[Any, int | None]] = field(default_factory=dict)
+    variables: dict[int, tuple[Any, Axes]] = field(default_factory=dict)
+    tensors: dict[int, tuple[Any, Narrowing]] = field(default_factory=dict)
+    inputs: dict[int, tuple[Any, list[Narrowing | None]]] = field(default_factory=dict)
+    arguments: dict[int, tuple[Any, dict[str, Any]]] = field(default_factory=dict)
+    constants: dict[int, tuple[Any, dict[int, Any]]] = field(default_factory=dict)
 
-        def shrinks(tensors: list[Tensor]) -> bool:
-            return any(t in graph.lanes and not keep[graph.lanes[t].ids].all() for t in tensors)
-
-        removed = plan.removed_calls(graph)
-        for call in graph.calls:
-            if call in removed or shrinks(call.inputs + call.outputs):
-                self.touched.update([id(call.operation), *(id(s.model) for s in call.scopes)])
-        self.touched.update(id(s.model) for s in graph.flat.scopes if shrinks(s.inputs))
-        for binding in graph.bindings:
-            if not keep[binding.ids].all():
-                self._bindings.setdefault(id(binding.variable), {})[binding.axis] = binding
-        for setting in graph.settings:
-            if setting.call in removed or (mask := keep[setting.ids]).all():
-                continue
-            call, value = setting.call, setting.value(mask)
-            if isinstance(setting.key, str):
-                self.configs.setdefault(id(call.operation), {})[setting.key] = value
-            else:
-                self.constants.setdefault(id(call.node), {})[setting.key] = value
+    @classmethod
+    def removing(cls, graph: Prunable, plan: Plan) -> "Edits":
+        """The removal of the plan's branches, at the present widths."""
+        edits = cls()
         for cut in plan.cuts:
-            add = graph.calls[cut.add]
-            lane, offset = graph.lanes[add.outputs[0]], None
-            if cut.constant:
-                trailing = [1] * (len(add.outputs[0].size) - 1 - lane.axis)
-                offset = np.array(cut.constant)[keep[lane.ids]].reshape(-1, *trailing).tolist()
-            self.cuts[id(add.node)] = (cut.operand, offset)
-
-    def cutter(self, variable: Any) -> Callable[[np.ndarray], np.ndarray]:
-        """The function that cuts an array shaped like `variable` down to the survivors."""
-        # A grouped kernel's inputs go first, while its filters are still where they were.
-        bindings = sorted(self._bindings.get(id(variable), {}).values(), key=lambda b: b.axis)
-
-        def cut(array: np.ndarray) -> np.ndarray:
-            for binding in bindings:
-                mask = self._keep[binding.ids]
-                if binding.is_split:
-                    parts = np.split(array, binding.groups, axis=-1)
-                    masks = mask.reshape(binding.groups, -1)
-                    array = np.concatenate(
-                        [np.compress(m, p, -2) for m, p in zip(masks, parts, strict=True)], -1
+            branch = graph.branches[cut.key]
+            add = branch.add
+            if not branch.is_in_code:
+                trailing = [1] * (len(add.outputs[0].size) - 1 - graph.lanes[add.outputs[0]].axis)
+                offset = (
+                    np.reshape(cut.constant, (-1, *trailing)).tolist() if cut.constant else None
+                )
+                edits.bypasses[id(add.node)] = add.node, (cut.operand, offset)
+                continue
+            for call in branch.calls:
+                if call.weights and not isinstance(call.operation, Op):
+                    axis = (
+                        graph.lanes[call.outputs[0]].axis if call is branch.gate[0].call else None
                     )
-                else:
-                    array = np.compress(mask, array, binding.axis)
-            return array
+                    edits.hollows[id(call.operation)] = call.operation, axis
+        return edits
 
-        return cut
+    @property
+    def masks(self) -> dict[tuple[int, int], np.ndarray]:
+        """By the `id` of a variable and its axis."""
+        items = self.variables.items()
+        return {(key, axis): mask for key, (_, axes) in items for axis, (mask, _) in axes.items()}
+
+    def narrow(self, graph: ChannelGraph, keep: np.ndarray) -> None:
+        """Adds what it takes to leave `graph` with the channels in `keep`."""
+        changes: dict[Tensor, Narrowing] = {}
+        for tensor, lane in graph.lanes.items():
+            if not (mask := keep[lane.ids]).all():
+                changes[tensor] = Narrowing(lane.axis, len(mask), int(mask.sum()))
+        for symbol, tensor in graph.flat.symbols:
+            if tensor in changes:
+                self.tensors.setdefault(id(symbol), (symbol, changes[tensor]))
+        for call in graph.calls:
+            if not isinstance(call.operation, Op):
+                inputs = [call.inputs[place] for place in inputs_by_parameter(call.node)]
+                self._see(call.operation, inputs, call.outputs, changes)
+        for scope in graph.flat.scopes:
+            self._see(scope.model, scope.inputs, scope.outputs, changes)
+        for binding in graph.bindings:
+            if not (mask := keep[binding.ids]).all():
+                _, axes = self.variables.setdefault(id(binding.variable), (binding.variable, {}))
+                axes.setdefault(binding.axis, (mask, binding.groups if binding.is_split else 1))
+        for setting in graph.settings:
+            if (mask := keep[setting.ids]).all():
+                continue
+            target, node, value = setting.target, setting.call.node, setting.value(mask)
+            if isinstance(setting.key, str):
+                self.arguments.setdefault(id(target), (target, {}))[1].setdefault(
+                    setting.key, value
+                )
+            elif not isinstance(node, StandIn):
+                self.constants.setdefault(id(node), (node, {}))[1].setdefault(setting.key, value)
+
+    def _see(
+        self, operation: Any, inputs: list[Tensor], outputs: list[Tensor], changes: Any
+    ) -> None:
+        if any(tensor in changes for tensor in inputs + outputs):
+            inner = [operation]
+            if isinstance(operation, keras.layers.Bidirectional):
+                inner += [operation.forward_layer, operation.backward_layer]
+            for each in inner:
+                self.inputs.setdefault(id(each), (each, [changes.get(x) for x in inputs]))
+
+    def add_unused_nodes(self, used: set[int]) -> None:
+        """`layer.output` is that of its first call, which a Sequential model has left behind."""
+        for operation, _ in self.inputs.values():
+            nodes = all_nodes(operation)
+            live = [node for node in nodes if any(id(x) in self.tensors for x in node.outputs)]
+            for node in nodes if live else ():
+                for output, stale in zip(live[0].outputs, node.outputs, strict=False):
+                    if id(output) in self.tensors and id(stale) not in used:
+                        self.tensors[id(stale)] = (stale, self.tensors[id(output)][1])

@@ -1,30 +1,31 @@
-"""Making a stock layer anew with other widths."""
+"""Making layers: one like another but for its widths, and the stand-in for an add."""
 
 from typing import Any
 
 import keras
 import numpy as np
 
+from keras_prunetrain.internals.journal import overridden
+from keras_prunetrain.internals.nodes import is_stock
+
 _OBJECTS = ("activation", "_initializer", "_regularizer", "_constraint")
 
 
 def remake(operation: Any, changes: dict[str, Any]) -> Any:
-    """An unbuilt operation like `operation`, with `changes` to its config."""
-    config = operation.get_config()
-    if isinstance(operation, keras.Layer):
-        # The live objects go in, so that the user's own need not be registered for serialization.
-        for key in config:
-            if key.endswith(_OBJECTS) and hasattr(operation, key):
-                config[key] = _any_shape(getattr(operation, key))
-        config["dtype"] = operation.dtype_policy.name
-    if isinstance(operation, keras.layers.Rescaling):
-        config.update(scale=operation.scale, offset=operation.offset)
-    if type(operation).__module__.startswith("keras."):
+    """An unbuilt layer like `operation`, with `changes` to its config."""
+    # The live objects go in, so that the user's own need neither a config nor registration.
+    objects = {key: value for key, value in vars(operation).items() if key.endswith(_OBJECTS)}
+    unnamed = {key: None for key in objects if key.endswith(("_regularizer", "_constraint"))}
+    with overridden(operation, **unnamed):
+        config = operation.get_config()
+    config.update({key: any_shape(value) for key, value in objects.items() if key in config})
+    config["dtype"] = operation.dtype_policy.name
+    if is_stock(type(operation)):
         return type(operation)(**{**config, **changes})
     return type(operation).from_config({**config, **changes})
 
 
-def _any_shape(value: Any) -> Any:
+def any_shape(value: Any) -> Any:
     """An initializer that holds a whole array fits only the old shape."""
     if isinstance(value, keras.initializers.Constant) and np.ndim(value.value):
         return keras.initializers.Zeros()

@@ -1,19 +1,33 @@
 """`prune`: a new model without the dead channels."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import keras
 
 from keras_prunetrain.checks import check_integer, check_number
 from keras_prunetrain.distribution import mean_over_replicas
+from keras_prunetrain.graph.flatten import require_model
+from keras_prunetrain.graph.tracing.pieces import example_for, show
 from keras_prunetrain.internals import optimizers
-from keras_prunetrain.internals.graft import save_as_graph, take_class
+from keras_prunetrain.internals.classes import take_class
+from keras_prunetrain.internals.copying import Copier
+from keras_prunetrain.internals.journal import Journal
+from keras_prunetrain.internals.nodes import graph_of
+from keras_prunetrain.internals.resizing import give_value
+from keras_prunetrain.internals.sublayers import walk
 from keras_prunetrain.internals.trainer import compile_arguments
 from keras_prunetrain.sparsity.dead import dead_plan
 from keras_prunetrain.sparsity.plan import Plan, Prunable
-from keras_prunetrain.surgery.adoption import move_optimizer
-from keras_prunetrain.surgery.rebuild import Rebuild
+from keras_prunetrain.surgery.architecture import Architecture
+from keras_prunetrain.surgery.copies import separate
+from keras_prunetrain.surgery.cutter import Cutter
+from keras_prunetrain.surgery.history import make_loadable
+from keras_prunetrain.surgery.record import entry_for
+from keras_prunetrain.surgery.shrinking import Shrinking
+from keras_prunetrain.surgery.weights import own
+from keras_prunetrain.surgery.witness import Mismatch, Witness, protect
 
 
 def prune(
@@ -22,11 +36,12 @@ def prune(
     """Returns a smaller model with the same outputs. `model` is left as it is.
 
     A channel goes when its largest absolute weight is under `threshold` in every layer that writes
-    it and every layer that reads it. An emptied residual branch goes whole, and leaves its
-    constant. If `model` is compiled, so is the result, with the optimizer's state carried over.
+    it and every layer that reads it, also once a batch norm has scaled it up. An emptied residual
+    branch goes whole, and leaves its constant. If `model` is compiled, so is the result, with the
+    optimizer's state carried over.
 
     Args:
-        model: A Functional or Sequential model.
+        model: Any built Keras model.
         threshold: The weight under which a channel is dead.
         round_to: Dead channels are kept where that makes a width a multiple of this.
         exclude: Names or glob patterns of layers whose output channels must stay.
@@ -36,30 +51,69 @@ def prune(
     """
     check_number("threshold", threshold, 0)
     check_integer("round_to", round_to, 1)
-    graph = Prunable(model, exclude)
-    return apply_plan(graph, dead_plan(graph, threshold, round_to))
+    planner = partial(dead_plan, threshold=threshold, round_to=round_to)
+    while True:
+        try:
+            return smaller_copy(model, planner, exclude, is_exact=True)
+        except Mismatch as mismatch:
+            if not protect(mismatch):
+                raise ValueError(f"{mismatch}. Lower `threshold`, or use `exclude`.") from None
 
 
-def apply_plan(graph: Prunable, plan: Plan) -> Any:
-    """An independent copy of the graph's model, without what `plan` removes."""
-    model = graph.model
-    strategy = model.distribute_strategy
+def smaller_copy(
+    model: Any,
+    planner: Callable[[Prunable], Plan],
+    exclude: Sequence[str] = (),
+    is_exact: bool = False,
+) -> Any:
+    """An independent copy of `model`, without what `planner` removes from the copy's graph.
+
+    If the plan `is_exact` and code was traced, outputs are compared, which may raise `Mismatch`.
+    """
+    require_model(model)
+    strategy, copier, journal = model.distribute_strategy, Copier(), Journal()
     with strategy.scope():
-        rebuild = Rebuild(graph, plan, share=False)
-        pruned = rebuild.model
+        copy, used = _compiled_copy(model, copier)
         for variable, mean in mean_over_replicas(strategy, model.non_trainable_weights):
-            if id(variable) in rebuild.successors:
-                successor, cut = rebuild.successors[id(variable)]
-                successor.assign(cut(mean))
-        if model.compiled:
-            arguments = keras.tree.map_structure(_fresh_metric, compile_arguments(model))
-            if (optimizer := model.optimizer) is not None:
-                optimizer = optimizers.copy_optimizer(optimizer)
-                move_optimizer(optimizer, rebuild.successors)
-            pruned.compile(**{**arguments, "optimizer": optimizer})
-        take_class(pruned, model, lambda value: _fresh_metric(rebuild.copy(value)))
-    save_as_graph(pruned)
-    return pruned
+            give_value(copier(variable), mean, journal)
+
+        graph = Prunable(copy, exclude)
+        plan, before = planner(graph), Architecture.record_of(model)
+        entry = entry_for(graph, plan, before)
+        is_checked = is_exact and plan and graph.flat.traces
+        witness = Witness(graph, plan, example_for(copy).noise()) if is_checked else None
+        shrinking = Shrinking.by_plan(graph, plan, [], journal)
+        if witness is not None and (culprit := witness.culprit()) is not None:
+            raise Mismatch(next(x for x in walk(model) if copier(x) is culprit))
+        separate(copier, copy)
+        cutters = shrinking.cutters
+        moves = {
+            id(old): optimizers.Move.of(old, cutters.get(id(new), Cutter()).carry, new)
+            for old, new in (copier.variables if used else ())
+        }
+        for optimizer in used:
+            had = {id(copier.copies.get(id(v))) for v in optimizers.targets(optimizer)}
+            optimizers.retarget(optimizer, [v for v in copy.variables if id(v) in had], moves)
+    make_loadable(copy)
+    own(copy, before.followed_by(entry(shrinking.scripts) if plan else None))
+    return copy
+
+
+def _compiled_copy(model: Any, copier: Copier) -> tuple[Any, list[Any]]:
+    """Also returns the copy's optimizers, which share their slots until they are retargeted."""
+    for item in keras.tree.flatten([v for k, v in vars(model).items() if k[:1] != "_"]):
+        if isinstance(item, keras.Optimizer):
+            copier.copies.setdefault(id(item), optimizers.copy_optimizer(item))
+        elif isinstance(item, keras.Metric):
+            copier.copies.setdefault(id(item), _fresh_metric(item))
+    copy = copier.model(model)
+    if model.compiled:
+        arguments = keras.tree.map_structure(_fresh_metric, compile_arguments(model))
+        keras.Model.compile(copy, **{**arguments, "optimizer": copier(model.optimizer)})
+    if graph_of(model) is not None:
+        take_class(copy, model, copier)
+    show(copy, example_for(model))
+    return copy, [x for x in copier.copies.values() if isinstance(x, keras.Optimizer)]
 
 
 def _fresh_metric(value: Any) -> Any:

@@ -29,8 +29,10 @@ def rewire(model: Any, replacements: Mapping[int, Callable[[Any], Any]]) -> Any:
     )
 
 
-def convolutions_with_norms(model: Any) -> list[tuple[Any, Any | None]]:
-    """Each plain top-level `Conv2D`, and the batch norm, if any, that alone takes its output."""
+def convolutions_with_norms(
+    model: Any, kinds: tuple[type, ...] = (keras.layers.Conv2D,)
+) -> list[tuple[Any, Any | None]]:
+    """Each plain top-level convolution, and the batch norm, if any, that alone takes its output."""
     graph: Any = nodes.stored_graph(model)
     calls = nodes.ordered_nodes(graph)
     uses = Counter(id(node.operation) for node in calls)
@@ -51,16 +53,16 @@ def convolutions_with_norms(model: Any) -> list[tuple[Any, Any | None]]:
     return [
         (layer, norms.get(id(node.outputs[0])))
         for node in simple
-        if type(layer := node.operation) is keras.layers.Conv2D
+        if type(layer := node.operation) in kinds
         and layer.data_format == "channels_last"
         and layer.activation is keras.activations.linear
-        and layer.groups == 1
+        and getattr(layer, "groups", 1) == 1
     ]
 
 
 def repeated_relus(model: Any) -> list[Any]:
     """The top-level ReLUs that only see a ReLU's output, as after a block's branch has gone."""
-    calls = nodes.ordered_nodes(nodes.stored_graph(model))
+    calls = nodes.ordered_nodes(graph) if (graph := nodes.graph_of(model)) else []
     uses = Counter(id(node.operation) for node in calls)
     rectified, repeated = set(), []
     for node in calls:

@@ -18,7 +18,7 @@ def width_spec(model: Any) -> dict[str, Any]:
     """Describes a model's architecture, for `build_model(..., widths=spec)`.
 
     Args:
-        model: A Functional or Sequential model.
+        model: Any Keras model.
 
     Returns:
         A JSON-able dict. `"widths"` has the output width of each convolution and dense layer.
@@ -30,7 +30,7 @@ def width_spec(model: Any) -> dict[str, Any]:
     """
     graph = ChannelGraph(model)
     removed: dict[str, list[float] | None] = {}
-    for call in graph.calls:
+    for call in (call for call in graph.calls if not call.is_echo):
         layer = call.operation
         if type(layer) is keras.layers.Identity:
             removed[call.name] = None
@@ -39,7 +39,7 @@ def width_spec(model: Any) -> dict[str, Any]:
     return {
         "format": FORMAT,
         "version": VERSION,
-        "widths": {b.call.name: len(b.ids) for b in graph.with_role("writes")},
+        "widths": {b.name: len(b.ids) for b in graph.with_role("writes")},
         "removed_branches": removed,
     }
 
@@ -61,7 +61,7 @@ def plan_for_spec(graph: Prunable, spec: Any) -> Plan:
             f"This release reads width specs of version {VERSION}; upgrade keras-prunetrain for "
             f"newer ones. Received: version {spec.get('version')!r}"
         )
-    writers = {binding.call.name: binding for binding in graph.with_role("writes")}
+    writers = {binding.name: binding for binding in graph.with_role("writes")}
     widths, removed = spec["widths"], spec.get("removed_branches", {})
     branches = {branch.add.name: branch for branch in graph.branches.values() if branch.gate}
     if unknown := [*(set(widths) - set(writers)), *(set(removed) - set(branches))]:

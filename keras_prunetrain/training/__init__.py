@@ -1,1 +1,1 @@
-"""The callback, the driver and the engine they share."""
+"""The engine and its two fronts: the callback and the driver."""

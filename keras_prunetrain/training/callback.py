@@ -1,37 +1,27 @@
 """`PruneTrainCallback`: the whole method inside an ordinary `fit`."""
 
-import warnings
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
 from typing import Any
 
 import keras
 
-from keras_prunetrain.distribution import worker_count
-from keras_prunetrain.graph.flatten import require_graph
-from keras_prunetrain.internals.trainer import calling_callback_list, overridden
-from keras_prunetrain.training.engine import Engine
-from keras_prunetrain.training.feed import batch_size_of, next_batch
-from keras_prunetrain.training.outcome import shortfall
-from keras_prunetrain.training.settings import Settings
-from keras_prunetrain.training.snapshots import remembering_weights
-
-
-class Interrupted(Exception):
-    """Leaves `fit` between two steps, once all workers have agreed to stop."""
+from keras_prunetrain.internals.trainer import calling_callback_list
+from keras_prunetrain.settings import Settings
+from keras_prunetrain.training.front import Front
 
 
 class PruneTrainCallback(keras.callbacks.Callback):
-    """Shrinks a compiled Functional or Sequential model while it trains.
+    """Shrinks a compiled model while it trains.
 
-    When `fit` returns, your `model` object is the smaller network. Each epoch's logs gain
-    `flops_ratio`, `params`, `batch_size` and `lasso_penalty`.
+    When `fit` returns, your `model` object and its layers are the smaller network. Each epoch's
+    logs gain `flops_ratio`, `params`, `batch_size` and `lasso_penalty`. Pass the same callback to
+    a later `fit` of that model, and it keeps to the same budget.
 
     Args:
         penalty_ratio: The group lasso's share of the first batch's total loss.
         target_flops: The share of the FLOPs to end with. `None` leaves it to the penalty alone.
-        interval: Epochs between rebuilds; may be a fraction. `None` derives it from the length
-            of the run, and skips rebuilds that wouldn't repay their time.
+        interval: Epochs between rebuilds; may be a fraction. `None` reaches the budget in one
+            rebuild, and skips later ones that wouldn't repay their time.
         threshold: The weight under which a channel is dead.
         round_to: Pruned widths are multiples of this.
         exclude: Names or glob patterns of layers whose output channels must stay.
@@ -72,7 +62,7 @@ class PruneTrainCallback(keras.callbacks.Callback):
         verbose: bool = True,
     ) -> None:
         super().__init__()
-        self._settings = Settings(
+        settings = Settings(
             penalty_ratio=penalty_ratio,
             target_flops=target_flops,
             interval=interval,
@@ -89,143 +79,47 @@ class PruneTrainCallback(keras.callbacks.Callback):
             finetune_epochs=finetune_epochs,
             verbose=verbose,
         )
-        self._engine: Engine | None = None
-        self._prepared: Engine | None = None
-        self._peers: list[Any] = []
-        self._overrides = ExitStack()
-        self._training = False
+        self._front = Front(settings)
 
     @property
     def coefficient(self) -> float | None:
         """The penalty's coefficient, the paper's lambda, once the first step has set it."""
-        return None if self._engine is None else self._engine.progress.coefficient
+        return None if self._front.run is None else self._front.run.coefficient
 
     @property
     def run_log(self) -> dict[str, Any]:
         """The record that `write_report` draws. Its first use also measures inference speed."""
-        if self._engine is None:
+        if self._front.run is None:
             raise ValueError("This callback has no run to report. Pass it to `model.fit` first.")
-        return self._engine.recorder.complete_log(self._engine.model)
-
-    def _prepare(
-        self,
-        model: Any,
-        spec: Any,
-        batch_size: int,
-        epochs: int,
-        steps: int | None,
-        peers: list[Any],
-    ) -> Engine:
-        """For the driver, which needs the engine before `fit`, and supplies grown batches."""
-        _check(model, peers)
-        if batch_size % (replicas := model.distribute_strategy.num_replicas_in_sync):
-            raise ValueError(
-                f"`batch_size` must be a multiple of the {replicas} replicas. "
-                f"Received: {batch_size}"
-            )
-        engine = Engine(model, self._settings, spec, batch_size, range(epochs), steps, peers)
-        engine.regroups = False
-        self._prepared = engine
-        return engine
+        return self._front.run.complete_log()
 
     def set_model(self, model: Any) -> None:
         super().set_model(model)
         owner = calling_callback_list()
-        if owner is not None and self in owner.callbacks:
-            # First, so that the others see our logs and the rebuilt model; and someone last, to
-            # tidy up after they have restored weights.
-            self._peers = [c for c in owner.callbacks if c is not self and type(c) is not _Last]
-            owner.callbacks = [self, *self._peers, _Last(self._overrides)]
+        if owner is None:
+            return
+        if self in owner.callbacks:
+            # First, so that the others see our logs and the rebuilt model.
+            owner.callbacks.remove(self)
+            owner.callbacks.insert(0, self)
+        self._front.connect(model, owner)
 
     def on_train_begin(self, logs: Any = None) -> None:
-        model = self.model
-        _check(model, self._peers)
-        if self._prepared is None and worker_count(model.distribute_strategy) > 1:
-            raise ValueError(
-                "Keras's own `fit` doesn't work on several workers. Use `keras_prunetrain.fit`."
-            )
-        self._engine, self._prepared = self._prepared, None
-        self._overrides.close()
-        self._overrides.enter_context(overridden(model, **remembering_weights(model)))
+        self._front.begin_fit()
 
     def on_epoch_begin(self, epoch: int, logs: Any = None) -> None:
-        self._epoch, self._batches, self._training = epoch, 0, True
-
-    def on_train_batch_begin(self, batch: int, logs: Any = None) -> None:
-        # Set for one call at a time, so that a `fit` that is interrupted leaves nothing behind.
-        self.model.__dict__.update(train_function=self._train_function)
-
-    def _train_function(self, iterator: Any) -> Any:
-        model, steps = self.model, self.params.get("steps")
-        model.__dict__.update(train_function=None)
-        for pulled in range(model.steps_per_execution):
-            try:
-                batch = next_batch(iterator, model.distribute_strategy)
-            except StopIteration:
-                if self._engine is not None:
-                    self._engine.drain(flush=True)
-                if not pulled:
-                    raise
-                break
-            if self._engine is None:
-                epochs = range(self._epoch, self.params["epochs"])
-                self._engine = Engine(
-                    model,
-                    self._settings,
-                    batch[0],
-                    batch_size_of(batch),
-                    epochs,
-                    steps,
-                    self._peers,
-                )
-            if self._engine.stop_agreed:
-                raise Interrupted
-            self._engine.recorder.mid_line = self.params.get("verbose") in (1, "auto")
-            self._engine.feed(batch)
-            self._batches += 1
-        assert self._engine is not None
-        if steps is not None and self._batches >= steps:
-            self._engine.drain(flush=True)
-        return self._engine.logs
+        self._front.begin_epoch(epoch)
 
     def on_test_begin(self, logs: Any = None) -> None:
-        self._finish_epoch()
-
-    def _finish_epoch(self) -> None:
-        if self._training and self._engine is not None:
-            self._engine.finish_epoch()
-        self._training = False
+        self._front.finish_training()
 
     def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
-        self._finish_epoch()
-        if self._engine is not None:
-            self._engine.close_epoch({} if logs is None else logs)
+        self._front.end_epoch({} if logs is None else logs)
 
     def on_train_end(self, logs: Any = None) -> None:
-        if (engine := self._engine) is None:
-            return
-        engine.finish()
-        if message := shortfall(engine):
-            warnings.warn(message, stacklevel=2)
+        self._front.end_fit()
 
 
-class _Last(keras.callbacks.Callback):
-    def __init__(self, overrides: ExitStack) -> None:
-        super().__init__()
-        self._overrides = overrides
-
-    def on_train_end(self, logs: Any = None) -> None:
-        self._overrides.close()
-
-
-def _check(model: Any, peers: Sequence[Any]) -> None:
-    if model.built or not isinstance(model, keras.Sequential):
-        require_graph(model)
-    for peer in peers:
-        if isinstance(peer, keras.callbacks.BackupAndRestore):
-            raise ValueError(
-                "BackupAndRestore can't restore a model whose shape changes. Use "
-                "`keras_prunetrain.fit(model, data, checkpoint_dir=...)`, which saves and resumes."
-            )
-        if isinstance(peer, PruneTrainCallback):
-            raise ValueError("There are two PruneTrainCallbacks in `callbacks`. Remove one.")
+def front_of(callback: PruneTrainCallback) -> Front:
+    """For the driver, which needs the engine before `fit` begins."""
+    return callback._front

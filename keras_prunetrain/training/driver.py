@@ -8,16 +8,21 @@ from pathlib import Path
 from typing import Any
 
 import keras
+import tensorflow as tf
 
+from keras_prunetrain.batches.source import DataSource, length
+from keras_prunetrain.checkpoints import resume
+from keras_prunetrain.checkpoints.files import Checkpoint, load_checkpoint, save_checkpoint
+from keras_prunetrain.checkpoints.signals import deferred_signals, exit_for
 from keras_prunetrain.checks import check_integer
 from keras_prunetrain.distribution import gather, worker_count, worker_index
-from keras_prunetrain.internals.trainer import without_symbolic_build
-from keras_prunetrain.training import resume
-from keras_prunetrain.training.callback import Interrupted, PruneTrainCallback
-from keras_prunetrain.training.checkpoints import Checkpoint, load_checkpoint, save_checkpoint
+from keras_prunetrain.internals.autotuning import untuned, untuned_replicas
+from keras_prunetrain.internals.journal import overridden
+from keras_prunetrain.internals.trainer import building_from
+from keras_prunetrain.training.callback import PruneTrainCallback, front_of
+from keras_prunetrain.training.course import Course
 from keras_prunetrain.training.engine import Engine
-from keras_prunetrain.training.sharding import DataSource, length
-from keras_prunetrain.training.signals import deferred_signals, exit_for
+from keras_prunetrain.training.front import Interrupted, check, may_stop_early
 
 
 def fit(
@@ -36,7 +41,7 @@ def fit(
     """Trains and prunes `model` in place, on any number of devices and workers.
 
     Args:
-        model: A compiled Functional or Sequential model, made in its strategy's scope.
+        model: A compiled model, made in its strategy's scope.
         data: A function from a global batch size to a `tf.data.Dataset` of one epoch. If it has
             a parameter `epoch`, it is called for every epoch. If it has a parameter `shard`, it
             gets `(worker, workers)` and one worker's batch size, and returns that worker's share;
@@ -74,26 +79,48 @@ def fit(
         others.remove(callback)
 
     source = DataSource(data, strategy)
-    first = source.dataset(batch_size, 0)
-    engine = callback._prepare(model, first.element_spec, batch_size, epochs, length(first), others)
+    engine = make_engine(model, source, epochs, batch_size, [callback, *others])
     verbose = verbose if worker_index(strategy) == 0 else 0
-    run = _Run(engine, [callback, *others], verbose)
+    run = _Phases(engine, [callback, *others], verbose)
+    front_of(callback).use(engine)
     if checkpoint_dir is not None:
         run.use_checkpoints(Path(checkpoint_dir), run_config or {})
     if callable(validation_data) or (validation_data is not None and worker_count(strategy) > 1):
         function = validation_data if callable(validation_data) else lambda _: validation_data
-        held_out = DataSource(function, strategy, "validation_data")
-        run.train(source, held_out.distribute(held_out.dataset(batch_size, 0)))
+        run.train(source, DataSource(function, strategy, "validation_data"))
+    elif isinstance(validation_data, tf.data.Dataset):
+        run.train(source, untuned(validation_data))
     else:
         run.train(source, validation_data)
     return model.history
+
+
+def make_engine(
+    model: Any, source: DataSource, epochs: int, batch_size: int, callbacks: list[Any]
+) -> Engine:
+    """Raises whatever is wrong with a run, before it starts. The first callback is ours."""
+    check(model, callbacks)
+    if batch_size % (replicas := model.distribute_strategy.num_replicas_in_sync):
+        raise ValueError(
+            f"`batch_size` must be a multiple of the {replicas} replicas. Received: {batch_size}"
+        )
+    first = source.dataset(batch_size, 0)
+    course = Course(
+        first.element_spec,
+        batch_size,
+        range(epochs),
+        length(first),
+        may_stop_early(callbacks),
+        from_source=True,
+    )
+    return front_of(callbacks[0]).engine_for(model, course)
 
 
 class _PhaseOver(Exception):
     """Leaves Keras's `fit` without its ending, which would overwrite weights with their EMA."""
 
 
-class _Run(keras.callbacks.CallbackList):
+class _Phases(keras.callbacks.CallbackList):
     """One list of callbacks for all the phases, which hides the restarts from them."""
 
     def __init__(self, engine: Engine, callbacks: list[Any], verbose: int | str) -> None:
@@ -103,7 +130,7 @@ class _Run(keras.callbacks.CallbackList):
             add_progbar=verbose != 0,
             model=engine.model,
             verbose=verbose,
-            epochs=engine.epochs.stop,
+            epochs=engine.course.epochs.stop,
             steps=None,
         )
         self._engine = engine
@@ -113,7 +140,7 @@ class _Run(keras.callbacks.CallbackList):
         self._begun = self._restart_each_epoch = False
 
     def use_checkpoints(self, folder: Path, run_config: dict[str, Any]) -> None:
-        self._folder = folder
+        self._folder, self._start = folder, self._engine.architecture.record
         self._identity = resume.run_identity(self._engine, run_config)
         if self._is_chief:
             folder.mkdir(parents=True, exist_ok=True)
@@ -132,12 +159,13 @@ class _Run(keras.callbacks.CallbackList):
         engine, model = self._engine, self._engine.model
         received: list[int] = []
         with ExitStack() as stack:
-            stack.enter_context(without_symbolic_build(model))
+            stack.enter_context(overridden(model, **building_from(model, engine.course.example)))
+            stack.enter_context(untuned_replicas())
             if self._folder is not None:
                 request = partial(setattr, engine, "stop_requested", True)
                 received = stack.enter_context(deferred_signals(request))
             if self._resumed is not None and self._resumed.state["stopped"]:
-                engine.progress.epoch = engine.epochs.stop
+                engine.progress.epoch = engine.course.epochs.stop
             while True:
                 try:
                     return self._phase(source, validation_data)
@@ -150,16 +178,19 @@ class _Run(keras.callbacks.CallbackList):
 
     def _phase(self, source: DataSource, validation_data: Any) -> None:
         engine, progress = self._engine, self._engine.progress
-        if not progress.batches:
-            progress.incoming_size = engine.batch_size
-        dataset = source.dataset(progress.incoming_size, min(progress.epoch, engine.epochs[-1]))
+        self._batch_size = engine.size.incoming
+        epoch = min(progress.epoch, engine.course.epochs[-1])
+        dataset = source.dataset(self._batch_size, epoch)
         if progress.batches:
             dataset = dataset.skip(progress.batches)
         self._restart_each_epoch = source.takes_epoch or progress.batches > 0
+        if isinstance(held_out := validation_data, DataSource):
+            validation_data = held_out.distribute(held_out.dataset(engine.course.batch_size, epoch))
+            self._restart_each_epoch |= held_out.takes_epoch
         self.set_params({**self.params, "steps": length(dataset)})
         engine.model.fit(
             source.distribute(dataset),
-            epochs=engine.epochs.stop,
+            epochs=engine.course.epochs.stop,
             initial_epoch=progress.epoch,
             validation_data=validation_data,
             callbacks=self,
@@ -188,14 +219,16 @@ class _Run(keras.callbacks.CallbackList):
         engine.stop_agreed = bool(gather(model.distribute_strategy, engine.stop_requested).any())
         model.stop_training = bool(gather(model.distribute_strategy, model.stop_training).any())
         self._save()
-        grown = engine.batch_size != engine.progress.incoming_size
-        finished = model.stop_training or epoch + 1 == engine.epochs.stop
+        grown = engine.size.incoming != self._batch_size
+        finished = model.stop_training or epoch + 1 == engine.course.epochs.stop
         if not finished and (grown or self._restart_each_epoch or engine.stop_agreed):
             raise _PhaseOver
 
     def _save(self) -> None:
         if self._folder is not None:
-            self._engine.pruner.average_replicas()
+            self._engine.settle()
             if self._is_chief:
-                checkpoint = resume.capture(self._engine, self._identity, self.callbacks)
+                checkpoint = resume.capture(
+                    self._engine, self._start, self._identity, self.callbacks
+                )
                 save_checkpoint(self._folder, checkpoint)

@@ -49,6 +49,7 @@ def small_model(tmp_path):
 def test_output_is_clean_and_closes_with_a_summary(run):
     folder, output = run
     assert output.startswith("Data: Bundled Fashion-MNIST sample")
+    assert "Classes (training/held-out images): T-shirt/top 7/7, " in output
     for label in ("Accuracy:", "FLOPs:", "Parameters:", "Training FLOPs saved:", "Wall time:"):
         assert label in output
     assert "WARNING" not in output and "<html" in (folder / "report.html").read_text()
@@ -114,7 +115,7 @@ def test_ssl_repeats_the_schedule():
 
 def test_a_model_that_does_not_fit_the_data(small_model, capsys):
     assert main([*small_model, "--image_size=12"]) == 1
-    assert "must take (12, 12, 1) images" in capsys.readouterr().err
+    assert "Pass --image_size=8" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(
@@ -123,7 +124,7 @@ def test_a_model_that_does_not_fit_the_data(small_model, capsys):
         ("--epochs=0", "--epochs=0: expected a whole number, 1 or more"),
         ("--target_flops=50%", "above 0, at most 1, or none"),
         ("--learning_rate=nan", "a number above 0"),
-        ("--model=resnet18", "resnet20|resnet32"),
+        ("--model=resnet18", "resnet20, resnet32"),
         ("--epoch=3", "Did you mean: epochs"),
         ("epochs=3", "--name=value"),
         ("--lr_decay_epochs=a", "91,136"),
@@ -148,3 +149,21 @@ def test_the_papers_recipes():
         expected = (90, 256, 5, 1e-4) if "imagenet" in path.name else (182, 128, 10, 5e-4)
         assert (flags.epochs, flags.batch_size, flags.interval, flags.weight_decay) == expected
         assert (flags.target_flops, flags.round_to, flags.learning_rate) == (None, 1, 0.1)
+
+
+def test_a_run_that_began_at_the_images_own_size_goes_on_at_it(tmp_path, monkeypatch, capsys):
+    stack = [
+        keras.layers.Conv2D(32, 3, 3),
+        keras.layers.GlobalMaxPooling2D(),
+        keras.layers.Dense(2),
+    ]
+    keras.Sequential([keras.Input((None, None, 1)), *stack]).save(tmp_path / "any.keras")
+    np.savez(tmp_path / "wide.npz", x=np.full((8, 6, 600), 99, "uint8"), y=np.arange(8) % 2)
+    flags = [f"--initial_model={tmp_path / 'any.keras'}", f"--dataset={tmp_path / 'wide.npz'}"]
+    flags += ["--epochs=1", f"--output_dir={tmp_path / 'out'}"]
+    with monkeypatch.context() as patch:
+        patch.setattr("keras_prunetrain.cli.run.NATIVE_SIZE_LIMIT", None)
+        assert main(flags) == 0
+    capsys.readouterr()
+    assert main(flags) == 0 and "6x600x1" in capsys.readouterr().out
+    assert main([*flags, "--overwrite"]) == 0 and "6x6x1" in capsys.readouterr().out

@@ -1,10 +1,12 @@
 import json
+import re
 import shutil
 import subprocess
 import sys
 
 import numpy as np
 import pytest
+from PIL import Image
 
 from tests.helpers import ROOT, finish, start
 
@@ -81,6 +83,10 @@ def test_the_installed_command(source, tmp_path):
         run_log(tmp_path / "runs" / "resnet20-prunetrain")["epochs"][-1]["logs"]["flops_ratio"]
         <= 0.5
     )
+    Image.new("RGB", (30, 20)).save(tmp_path / "photo.jpg")
+    uses = ["--predict=photo.jpg", "--export=litert,onnx"]
+    output = finish(start(target / "bin" / "prunetrain", *uses, env=env, cwd=tmp_path))
+    assert all(name in output for name in ("photo.jpg", "model.tflite", "model.onnx"))
 
 
 def test_the_benchmark_runs_and_resumes(tmp_path):
@@ -96,3 +102,17 @@ def test_the_benchmark_runs_and_resumes(tmp_path):
     assert "Running small_vgg-ours-0" in first and "Running small_vgg-ours-0" not in second
     assert "Accuracy - narrow, same epochs" in second
     assert "another epochs" in finish(start(*command, "--arms=ours", "--epochs=9"), code=1)
+
+
+def test_the_benchmark_can_size_its_subclassed_networks():
+    code = """
+import sys
+sys.path.insert(0, "apps")
+from benchmarks.tracks import networks, trial
+for work in trial.TRACKS["own_code"]:
+    narrow = trial.Trial(work, "narrow", "16", 0, "mixed_bfloat16", "", None, 0.5, 1)
+    dense = networks.dense(narrow, 10)
+    print("share", networks.macs(*networks.rival(narrow, dense)) / networks.macs(dense, 32))
+"""
+    shares = re.findall(r"share (\S+)", finish(start("-c", code)))
+    assert len(shares) == 2 and all(0.35 < float(share) <= 0.515 for share in shares)

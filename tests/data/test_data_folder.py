@@ -73,6 +73,27 @@ def test_grey_images_keep_one_channel_and_their_size(tmp_path):
         (["train/a", "train/b"], ("a", "b"), "a fixed 10%"),
         (["train/a", "train/b", "test", "valid/a", "valid/b"], ("a", "b"), "from valid/"),
         (["train/a", "train/b", "test/a", "test/b", "val/a", "val/b"], ("a", "b"), "from test/"),
+        (["bullet_train", "test tube", "bus"], ("bullet_train", "bus", "test tube"), "a fixed"),
+        (["0", "1"], ("0", "1"), "a fixed 10%"),
+        (["archive/pets/a", "archive/pets/b"], ("a", "b"), "a fixed 10%"),
+        *(
+            (
+                [f"{split}/{name}" for split in (train, test) for name in "ab"] + more,
+                ("a", "b"),
+                shown,
+            )
+            for train, test, more, shown in [
+                ("training_set", "test_set", [], "from test_set/"),
+                ("TrainImages", "Validation", ["unlabeled"], "not used: 'unlabeled'"),
+                (
+                    "seg_train/seg_train",
+                    "seg_test/seg_test",
+                    ["seg_pred/seg_pred"],
+                    "from seg_test/",
+                ),
+                ("data/train/images", "data/dev/images", ["data/test/unknown"], "not used: 'test'"),
+            ]
+        ),
     ],
 )
 def test_layouts(tmp_path, folders, classes, origin):
@@ -86,6 +107,8 @@ def test_layouts(tmp_path, folders, classes, origin):
         (["train/a", "train/b", "test/a", "test/c"], "Only in train: 'b'. Only in test: 'c'"),
         (["."], "no class subfolders"),
         (["train", "test"], "no class subfolders"),
+        (["train_images", "test_images"], "no class subfolders"),
+        (["train1/a", "train1/b", "train2/a", "train2/b"], "several training splits"),
         (["learn/a", "test/a"], "no train/"),
         (["a"], "at least two classes"),
     ],
@@ -125,3 +148,43 @@ def test_a_streaming_worker_opens_only_its_share(tmp_path, monkeypatch, collect)
     monkeypatch.setattr(Image, "open", lambda f, **kw: opened.append(f) or open_file(f, **kw))
     collect(data.train(4, shard=(1, 3)))
     assert len(opened) == len(set(opened)) == 6
+
+
+def test_splits_of_unknown_names_get_a_warning(tmp_path):
+    with pytest.warns(UserWarning, match="each has the subfolders 'a', 'b'"):
+        load_data(make(tmp_path, "lernen/a", "lernen/b", "prüfen/a", "prüfen/b"))
+
+
+def test_photos_of_one_large_size_are_scaled_down(tmp_path):
+    for name in ("a/0", "a/1", "b/0", "b/1"):
+        save(tmp_path / f"{name}.jpg", Image.new("RGB", (600, 400), RED))
+    assert load_data(str(tmp_path)).input_shape == (64, 64, 3)
+    assert load_data(str(tmp_path), native_limit=None).input_shape == (400, 600, 3)
+
+
+@pytest.mark.parametrize(
+    "extension, dtype, black, white",
+    [
+        ("tif", "float32", 0, 1),
+        ("tif", "float32", 0, 0.01),
+        ("tif", "float32", -1000, 3000),
+        ("tif", "int32", -1024, 3071),
+        ("png", "uint16", 0, 255),
+        ("png", "uint16", 0, 4095),
+        ("png", "uint16", 0, 65535),
+    ],
+)
+def test_deep_images_share_one_scale(extension, dtype, black, white, tmp_path, storage, collect):
+    for name, top in (("a", 1.0), ("b", 0.5)):
+        values = black + (white - black) * np.array([[0, top]])
+        for number in "01":
+            save(tmp_path / name / f"{number}.{extension}", Image.fromarray(values.astype(dtype)))
+    pixels = collect(load_data(str(tmp_path)).test(2))[0]
+    np.testing.assert_allclose(pixels.reshape(2, 2), [[0, 255], [0, 128]], atol=1)
+
+
+def test_nearly_black_images_get_a_warning(tmp_path):
+    for name in ("a/0", "a/1", "b/0", "b/1"):
+        save(tmp_path / f"{name}.png", Image.new("RGB", (8, 8), (3, 5, 2)))
+    with pytest.warns(UserWarning, match="nearly black"):
+        load_data(str(tmp_path))

@@ -58,6 +58,7 @@ def test_an_epoch_depends_only_on_seed_and_epoch(storage, data, collect, augment
         assert other[0] != first[0] and other[1] != first[1]
 
 
+@pytest.mark.slow
 def test_another_process_gets_the_same_batch_and_can_exit_mid_epoch():
     code = (
         "from keras_prunetrain.data import load_data\n"

@@ -1,8 +1,11 @@
 import http.server
+import os
 import shutil
 import socket
 import threading
 import time
+import types
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -129,3 +132,28 @@ def test_a_wrong_name_downloads_nothing(tmp_path, monkeypatch, name, message):
     (tmp_path / "mnist").mkdir()
     with pytest.raises(DataError, match=message):
         load_data(name, data_dir=str(tmp_path / "tfds"))
+
+
+def test_a_busy_server_is_tried_again():
+    from tensorflow_datasets.core.download import downloader
+
+    answers, received = [503, 503, 200], []
+
+    class Handler(http.server.BaseHTTPRequestHandler):
+        def do_GET(self):
+            self.send_response(answers.pop(0))
+            self.send_header("Content-Length", "2")
+            self.end_headers()
+            self.wfile.write(b"ok")
+
+    def fetch(**options):
+        with downloader._open_url(f"http://127.0.0.1:{server.server_port}/data") as (_, body):
+            received.extend(body)
+
+    with http.server.HTTPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        builder = types.SimpleNamespace(is_prepared=lambda: False, download_and_prepare=fetch)
+        with mock.patch.dict(os.environ, no_proxy="127.0.0.1"):
+            download.ensure_prepared(builder, "busy")
+        server.shutdown()
+    assert received == [b"ok"]

@@ -31,16 +31,16 @@ def test_protected_layers_have_reasons_and_lower_the_share():
     stack = [
         layers.Dense(10, name="free"),
         layers.Dense(10, name="normed"),
-        layers.LayerNormalization(name="norm"),
+        layers.UnitNormalization(name="norm"),
         layers.Dense(10, name="frozen", trainable=False),
         layers.Dense(10, name="last"),
-        layers.Lambda(lambda x: x, name="unknown"),
+        layers.Masking(name="unknown"),
     ]
     analysis = analyze(keras.Sequential([keras.Input((10,)), *stack]))
     assert analysis.prunable_share == 0.5
-    assert "'norm' (LayerNormalization) mixes channels" in analysis.protected["normed"]
+    assert "'norm' (UnitNormalization) mixes channels" in analysis.protected["normed"]
     assert "frozen" in analysis.protected["frozen"]
-    assert "(Lambda) has no rule" in analysis.protected["last"]
+    assert "(Masking) has no rule" in analysis.protected["last"]
     assert "50.0% of the FLOPs can be pruned" in str(analysis)
 
 
@@ -94,6 +94,7 @@ def test_flops_match_tensorflows_profiler():
     )
 
 
+@pytest.mark.slow
 def test_memory_estimate_is_near_the_measured_peak():
     script = """
 import sys; sys.path.insert(0, "apps")

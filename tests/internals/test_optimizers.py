@@ -72,3 +72,15 @@ def test_weight_decay_exclusions_carry_across():
     assert model.get_layer("a").filters < 32
     np.testing.assert_allclose(model.get_layer("a").bias, 1)
     np.testing.assert_allclose(model.get_layer("b").bias, 0.9**4, rtol=1e-5)
+
+
+@pytest.mark.skipif("multi" not in MAKERS, reason="This Keras has no MultiOptimizer.")
+def test_a_selector_that_makes_optimizers_is_not_asked_again():
+    def selector(variable):
+        return optimizers.Adam() if "kernel" in variable.path else optimizers.SGD()
+
+    model = chain(optimizers.MultiOptimizer(selector))
+    logs = model.fit(X, Y, epochs=5, callbacks=[PruneTrainCallback()], verbose=0).history
+    assert logs["flops_ratio"][-1] <= 0.5
+    for optimizer in (model.optimizer, prune(model).optimizer):
+        assert [int(inner.iterations) for inner in optimizer.optimizers] == [5] * 6

@@ -72,6 +72,7 @@ class Builder:
         self.reloads = True
         self.depth = 0
         self.called_twice = False
+        self.in_code = False
 
     def pick(self, *options):
         return self.random.choice(options)

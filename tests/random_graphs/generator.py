@@ -10,8 +10,10 @@ from tests.random_graphs import weights
 from tests.random_graphs.builder import Builder, Flow
 from tests.random_graphs.catalogue import PARTS, grow
 from tests.random_graphs.parts import (  # noqa: F401 (importing them fills the catalogue)
+    code,
     convolutions,
     merges,
+    mixing,
     opaque,
     shapes,
     state,

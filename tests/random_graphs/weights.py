@@ -11,7 +11,7 @@ def randomize(g):
     """Gives every weight a value well away from zero, keeping activations of order 1."""
     emptied = {layer.name for layer in g.emptied}
     for layer in g.layers:
-        if isinstance(layer, keras.Model):
+        if isinstance(layer, keras.Model) or hasattr(layer, "parts"):
             continue
         for weight in layer.weights:
             if weight.dtype != "float32":

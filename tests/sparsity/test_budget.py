@@ -1,14 +1,18 @@
+import itertools
+
 import keras
 import numpy as np
 import pytest
 from keras import layers
 
 from keras_prunetrain import analyze, width_spec
-from keras_prunetrain.graph.cost import Cost
+from keras_prunetrain.graph.cost import Cost, term_sizes
 from keras_prunetrain.sparsity.budget import Budget, Scores
+from keras_prunetrain.sparsity.levelling import discounted, is_trained, levelled
 from keras_prunetrain.sparsity.plan import Plan, Prunable
+from keras_prunetrain.sparsity.switches import Switches
 from keras_prunetrain.surgery.fading import Fader
-from keras_prunetrain.surgery.prune import apply_plan
+from keras_prunetrain.surgery.prune import smaller_copy
 from tests.helpers import chain, images, residual
 
 
@@ -30,8 +34,10 @@ def test_plans_meet_the_target_and_fading_makes_them_exact(make, target):
     plan = budget.choose(scores, target * dense, target * dense, Plan())
     assert Plan.from_json(graph, plan.to_json(graph)) == plan
 
-    Fader(graph, Plan(), plan).apply(0.0)
-    pruned, x = apply_plan(graph, plan), images(4)[0]
+    fader = Fader(Switches(graph))
+    fader.aim(Plan(), plan)
+    fader.apply(fader.masks, 0.0)
+    pruned, x = smaller_copy(model, lambda _: plan), images(4)[0]
     np.testing.assert_allclose(pruned(x), model(x), atol=1e-5)
     macs = analyze(pruned).flops / 2
     assert macs <= target * dense if target else macs == budget.floor()
@@ -62,6 +68,77 @@ def test_bfloat16_widths_fill_whole_vectors_unless_the_target_needs_less(target)
     graph = Prunable(keras.Sequential([keras.Input((12, 12, 3)), *stack, *head]))
     macs = target * Cost.of(graph).macs
     scores = Scores(np.random.default_rng(0).random(graph.size), {})
-    pruned = apply_plan(graph, Budget(graph, round_to=8).choose(scores, macs, macs, Plan()))
+    plan = Budget(graph, round_to=8).choose(scores, macs, macs, Plan())
+    pruned = smaller_copy(graph.model, lambda _: plan)
     assert analyze(pruned).flops / 2 <= max(macs, Budget(graph, round_to=8).floor())
     assert all(layer.filters % 16 == 0 for layer in pruned.layers[:3]) == (target > 0.1)
+
+
+@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("target", [0.6, 0.5, 0.3])
+def test_the_budget_is_spent_wherever_the_widths_allow(seed, target):
+    widths = (16, 32, 64)
+    stack = [x for width in widths for x in (layers.Conv3D(width, 3), layers.MaxPool3D())]
+    model = keras.Sequential([keras.Input((22, 22, 22, 1)), *stack, layers.Dense(2)])
+    graph, rng = Prunable(model), np.random.default_rng(seed)
+    dense, scores = Cost.of(graph).macs, np.zeros(graph.size)
+    for binding in graph.with_role("writes"):
+        scores[binding.ids] = rng.random(len(binding.ids)) * 10 ** rng.uniform(-3, 3)
+
+    def share(a, b, c):
+        return (27 * (8000 * a + 512 * a * b + 8 * b * c) + 2 * c) / dense
+
+    shares = [share(*w) for w in itertools.product(*(range(8, w + 1, 8) for w in widths))]
+    macs = target * dense
+    plan = Budget(graph, 8).choose(Scores(scores, {}), macs, macs, Plan(), 0.03 * dense)
+    left = share(*(plan.keep(graph)[b.ids].sum() for b in graph.with_role("writes")[:3]))
+    assert left <= target
+    assert left >= target - 0.03 or not any(target - 0.03 <= x <= target for x in shares)
+
+
+def test_a_model_counts_as_trained_once_it_has_been():
+    model = residual()
+    assert not is_trained(model.weights)
+    model.fit(*images(16), verbose=0)
+    assert is_trained(model.weights)
+
+
+def test_levelled_scores_keep_their_order_in_a_layer_and_lose_their_scale():
+    graph, rng = Prunable(chain()), np.random.default_rng(0)
+    first, second = (binding.ids for binding in graph.with_role("writes")[:2])
+    scores = rng.random(graph.size)
+    scores[first] *= 1000
+    level = levelled(Scores(scores, {}), graph).channels
+    assert level[first].sum() == pytest.approx(level[second].sum())
+    np.testing.assert_array_equal(np.argsort(level[first]), np.argsort(scores[first]))
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_a_small_layer_makes_up_for_what_the_large_ones_just_miss(seed):
+    base, rng = residual(), np.random.default_rng(seed)
+    head = layers.Dense(3)(layers.Dense(64)(base.get_layer("pool").output))
+    graph = Prunable(keras.Model(base.input, head))
+    channels = (
+        rng.random(graph.size) * np.repeat(10 ** rng.uniform(-1, 1, graph.size), 8)[: graph.size]
+    )
+    scores, half = (
+        Scores(channels, {k: 30 * rng.random() for k in graph.branches}),
+        Cost.of(graph).macs / 2,
+    )
+    plan = Budget(graph, 8).choose(scores, half, half, Plan(), 0.06 * half)
+    sizes = term_sizes(graph, plan.keep(graph), plan.removed_calls(graph))
+    assert 0.94 * half <= sizes @ [term.macs for term in graph.terms] <= half
+
+
+@pytest.mark.parametrize("stride, cuts", [(1, 1), (2, 0)])
+def test_a_trained_network_loses_a_block_before_its_widths_unless_it_downsamples(stride, cuts):
+    inputs = keras.Input((8, 8, 3))
+    x = layers.Conv2D(64, 1)(inputs)
+    y = layers.Conv2D(64, 1)(layers.Conv2D(64, 1, stride, activation="relu")(x))
+    x = layers.Add()([layers.AveragePooling2D(stride)(x), y])
+    x = layers.GlobalAveragePooling2D()(layers.Conv2D(128, 1)(x))
+    graph = Prunable(keras.Model(inputs, layers.Dense(3)(x)))
+    scores = Scores(np.ones(graph.size), dict.fromkeys(graph.branches, 100.0))
+    budget, target = Budget(graph, 8), 0.52 * Cost.of(graph).macs
+    assert not budget.choose(scores, target, target, Plan()).cuts
+    assert len(budget.choose(discounted(scores, graph), target, target, Plan()).cuts) == cuts

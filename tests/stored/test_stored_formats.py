@@ -6,11 +6,14 @@ from pathlib import Path
 
 import keras
 import numpy as np
+import pytest
 from keras import layers
 
-from keras_prunetrain import build_model, fit, width_spec, write_report
-from keras_prunetrain.training.checkpoints import load_checkpoint
-from tests.helpers import LOSS, assert_same_weights, batches, images
+from keras_prunetrain import build_model, fit, load_weights, width_spec, write_report
+from keras_prunetrain.checkpoints.files import load_checkpoint
+from keras_prunetrain.cli.main import main
+from tests.helpers import LOSS, assert_same_weights, batches, images, residual
+from tests.stored import own_classes
 
 VERSION_1 = Path(__file__).parent / "version1"
 
@@ -50,6 +53,72 @@ def test_checkpoint(tmp_path):
     assert logs["flops_ratio"][-1] <= 0.2 and np.isfinite(logs["loss"]).all()
 
 
+def train_grown(folder, *callbacks):
+    """Stored within an epoch and a fade, after three rebuilds and with a grown batch."""
+    schedule = keras.optimizers.schedules.PolynomialDecay(0.02, 200)
+    model = residual(keras.optimizers.SGD(schedule, 0.9))
+    options = {"interval": 0.9, "target_flops": 0.1, "max_batch_size": 16, "memory_limit": 1e9}
+    data = batches(*images(96))
+    arguments = {"checkpoint_dir": folder, "callbacks": callbacks, "verbose": 0}
+    return model, fit(model, data, epochs=8, batch_size=8, **arguments, **options).history
+
+
+@pytest.mark.parametrize("version", ["version1", "version2"])
+def test_a_checkpoint_with_a_grown_batch(version, tmp_path):
+    shutil.copytree(VERSION_1.with_name(version) / "grown", tmp_path, dirs_exist_ok=True)
+    stored, resumed = load_checkpoint(tmp_path).state["history"]["logs"], []
+    stopping = keras.callbacks.EarlyStopping("loss", patience=9)
+    peek = keras.callbacks.LambdaCallback(on_epoch_begin=lambda *_: resumed.append(stopping.best))
+    model, logs = train_grown(tmp_path, stopping, peek)
+    assert resumed[0] == min(stored["loss"]) and logs["loss"][:3] == stored["loss"]
+    assert logs["batch_size"][3:] == [16] * 5 and int(model.optimizer.iterations) == 96
+    assert logs["flops_ratio"][-1] <= 0.1 and logs["loss"][-1] < 0.1
+
+
+def train_by_default(folder, *callbacks):
+    """Stored after the second of the four stages that version 1 had by default."""
+    model = residual(keras.optimizers.SGD(0.02, 0.9))
+    arguments = {"checkpoint_dir": folder, "callbacks": callbacks, "verbose": 0}
+    return fit(model, batches(*images(48)), epochs=10, batch_size=8, **arguments).history
+
+
+def test_a_descent_of_version_1_goes_on_in_its_own_stages(tmp_path):
+    shutil.copytree(VERSION_1 / "default", tmp_path, dirs_exist_ok=True)
+    assert load_checkpoint(tmp_path).state["engine"]["descent"]["stages_done"] == 2
+    assert train_by_default(tmp_path)["flops_ratio"][1] <= 0.5
+
+
+@pytest.mark.parametrize("version, total", [("version1", 0.870858), ("record1", 1.084327)])
+def test_weights(version, total):
+    model = residual()
+    model.optimizer = None
+    load_weights(model, VERSION_1.with_name(version) / "pruned.weights.h5")
+    assert float(np.sum(model(images(4)[0]))) == pytest.approx(total, abs=1e-4)
+
+
+def test_a_checkpoint_from_when_the_users_layers_were_not_opened(tmp_path):
+    shutil.copytree(VERSION_1 / "own_classes", tmp_path, dirs_exist_ok=True)
+    stored, specs = load_checkpoint(tmp_path).state, []
+    peek = keras.callbacks.LambdaCallback(
+        on_train_begin=lambda _: specs.append(width_spec(peek.model))
+    )
+    _, logs = own_classes.train(tmp_path, 0.3, peek)
+    outer = [width for name, width in specs[0]["widths"].items() if "/" not in name]
+    assert stored["architecture"]["plans"] and outer == list(stored["widths"]["widths"].values())
+    assert logs["loss"][:2] == stored["history"]["logs"]["loss"] and logs["flops_ratio"][-1] <= 0.3
+
+
+def test_files_of_a_model_with_its_own_classes():
+    folder = VERSION_1.with_name("record1")
+    dense = own_classes.network()
+    for model in (
+        # Keras 3.16 wrote the file, and 3.15 can't read the config of its loss.
+        keras.models.load_model(folder / "own.keras", compile=False),
+        load_weights(dense, folder / "own.keras"),
+    ):
+        assert float(np.sum(model(images(4)[0]))) == pytest.approx(2.20468, abs=1e-4)
+
+
 def test_width_spec():
     spec = json.loads((VERSION_1 / "widths.json").read_text())
     rebuilt = width_spec(build_model("resnet20", widths=spec))
@@ -63,3 +132,15 @@ def test_width_spec():
 def test_run_log(tmp_path):
     write_report(VERSION_1 / "run.json", tmp_path / "report.html")
     assert "stage1_block1_conv1" in (tmp_path / "report.html").read_text()
+
+
+def test_a_run_of_the_command_goes_on_under_the_defaults_it_began_with(
+    tmp_path, monkeypatch, capsys
+):
+    monkeypatch.chdir(shutil.copytree(VERSION_1 / "command", tmp_path / "command"))
+    stored = load_checkpoint(Path("run/checkpoints")).state["history"]["logs"]["loss"]
+    for _ in range(2):  # The second time, it reads a checkpoint of this release.
+        assert main(["--initial_model=tiny.keras", "--max_examples=256", "--output_dir=run"]) == 0
+        assert "5 epochs at batch 64, SGD at 0.05 with step decay" in capsys.readouterr().out
+    epochs = json.loads(Path("run/run.json").read_text())["epochs"]
+    assert len(epochs) == 5 and [epoch["logs"]["loss"] for epoch in epochs[:2]] == stored

@@ -3,6 +3,7 @@ import sys
 import keras
 import numpy as np
 import pytest
+import tensorflow as tf
 from keras import layers
 
 from keras_prunetrain import analyze, prune, register_rule
@@ -91,7 +92,7 @@ def test_registered_rules():
             self.gamma = self.add_weight(shape[-1:], "random_normal")
 
         def call(self, x):
-            return x * self.gamma
+            return tf.cond(tf.reduce_any(x != 0), lambda: x * self.gamma, lambda: x)
 
     class Doubled(layers.Conv2D):
         def call(self, x):
@@ -138,6 +139,7 @@ def test_a_vector_reshaped_into_a_map():
     np.testing.assert_allclose(pruned(np.ones((1, 5))), model(np.ones((1, 5))), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_thousand_layers():
     limit = sys.getrecursionlimit()
     x = inputs = keras.Input((3,))
@@ -150,3 +152,26 @@ def test_a_thousand_layers():
         sys.setrecursionlimit(limit)
     assert prune(kill(model, [0], "d0", "d1")).get_layer("d0").units == 2
     assert sys.getrecursionlimit() == limit
+
+
+@pytest.mark.parametrize(
+    "amplifier",
+    [
+        lambda: layers.BatchNormalization(momentum=0.0, epsilon=1e-5),
+        lambda: layers.LayerNormalization(epsilon=1e-7),
+        lambda: layers.Normalization(mean=0.0, variance=1e-6),
+        lambda: layers.Rescaling(1e3),
+        lambda: lambda x: x / 1e-3,
+    ],
+    ids=["batch norm", "layer norm", "Normalization", "Rescaling", "division"],
+)
+@pytest.mark.parametrize("shortcut", [True, False])
+def test_a_tiny_kernel_that_is_scaled_up_again_stays(amplifier, shortcut):
+    inputs, tiny = keras.Input((6, 6, 3)), layers.Conv2D(4, 3, padding="same", use_bias=False)
+    x = layers.Conv2D(4, 1, bias_initializer="ones", name="a")(inputs)
+    y = amplifier()(tiny(x))
+    model = keras.Model(inputs, layers.Conv2D(2, 1)(x + y if shortcut else y))
+    tiny.kernel.assign(np.random.uniform(-9e-5, 9e-5, tiny.kernel.shape))
+    zero(model.get_layer("a"), outputs=[0, 1])
+    model(X, training=True)
+    np.testing.assert_allclose(prune(model)(X), model(X), atol=1e-5)

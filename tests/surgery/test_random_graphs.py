@@ -4,6 +4,8 @@
 """
 
 import os
+import re
+import warnings
 from contextlib import contextmanager
 
 import keras
@@ -12,10 +14,17 @@ import pytest
 from keras import layers
 
 import keras_prunetrain
+from keras_prunetrain.graph.cost import Cost
 from keras_prunetrain.internals.gradients import uses_onednn
+from keras_prunetrain.sparsity.budget import Budget, Scores
+from keras_prunetrain.sparsity.plan import Plan, Prunable
+from keras_prunetrain.sparsity.switches import Switches
+from keras_prunetrain.step.faded_norms import faded_norms
+from keras_prunetrain.surgery.fading import Fader
+from keras_prunetrain.surgery.weights import own
 from tests.random_graphs.generator import ALL_PARTS, generate
 
-DEFAULT_SEEDS = range(60)
+DEFAULT_SEEDS = range(70)
 
 
 def chosen_seeds():
@@ -29,7 +38,7 @@ def random_case(seed):
     try:
         yield case
     except Exception as error:
-        if "only supports NHWC" in str(error) and not uses_onednn():
+        if re.search("only supports ND?HWC", str(error)) and not uses_onednn():
             pytest.skip("Without oneDNN, the CPU has no channels-first transposed convolution.")
         error.add_note(str(case))
         raise
@@ -48,11 +57,11 @@ def assert_outputs(model, inputs, expected):
 
 def layers_by_name(model, found=None):
     found = {} if found is None else found
-    for layer in model.layers:
-        if isinstance(layer, layers.InputLayer):
+    for layer in model.parts.values() if hasattr(model, "parts") else model.layers:
+        if isinstance(layer, layers.InputLayer) or not isinstance(layer, keras.Layer):
             continue
         assert found.setdefault(layer.name, layer) is layer, f"{layer.name} is no longer shared"
-        if isinstance(layer, keras.Model):
+        if is_model(layer):
             layers_by_name(layer, found)
     return found
 
@@ -75,7 +84,7 @@ def trainability(layer):
 
 
 def is_model(layer):
-    return isinstance(layer, keras.Model)
+    return isinstance(layer, keras.Model) or hasattr(layer, "parts")
 
 
 def assert_structure(case, pruned):
@@ -103,7 +112,9 @@ def test_dead_channels_go_and_outputs_stay(seed, tmp_path):
         expected = run(case.model, case.inputs)
         original = snapshot(case.model)
 
-        pruned = keras_prunetrain.prune(case.model)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("error", "Pruning changed")
+            pruned = keras_prunetrain.prune(case.model)
 
         assert_outputs(pruned, case.inputs, expected)
         if any(
@@ -120,6 +131,21 @@ def test_dead_channels_go_and_outputs_stay(seed, tmp_path):
                 path = tmp_path / "pruned.keras"
                 pruned.save(path)
                 assert_outputs(keras.saving.load_model(path), case.inputs, expected)
+
+
+@pytest.mark.parametrize("seed", chosen_seeds()[:: 1 if "PRUNETRAIN_GRAPHS" in os.environ else 3])
+def test_whatever_the_budget_has_faded_goes_and_outputs_stay(seed):
+    with random_case(seed) as case:
+        graph, rng = Prunable(case.model), np.random.default_rng(seed)
+        scores = Scores(rng.random(graph.size), {key: rng.random() for key in graph.branches})
+        macs = 0.4 * Cost.of(graph).macs
+        plan, fader = Budget(graph, 1).choose(scores, macs, macs, Plan()), Fader(Switches(graph))
+        fader.aim(plan, plan)
+        fader.apply(fader.masks, 0.0)
+        with faded_norms(fader.norms, fader.presence(fader.masks, 0.0)):
+            expected = run(case.model, case.inputs)
+        own(case.model).shrink(graph, plan)
+        assert_outputs(case.model, case.inputs, expected)
 
 
 def test_the_default_seeds_use_every_part_and_leave_work_to_do():

@@ -13,11 +13,11 @@ import tensorflow as tf
 from keras_prunetrain import fit, width_spec
 from keras_prunetrain.cli.devices import make_strategy
 from keras_prunetrain.distribution import worker_index
-from keras_prunetrain.surgery import adoption
-from keras_prunetrain.training.step import TrainStep
+from keras_prunetrain.internals import optimizers
+from keras_prunetrain.step.runner import Runner
 from tests.helpers import batches, images, residual
 
-PLACES = {"step": (TrainStep, "__call__"), "rebuild": (adoption, "install"), "write": (os, "fsync")}
+PLACES = {"step": (Runner, "one"), "rebuild": (optimizers, "retarget"), "write": (os, "fsync")}
 
 
 def die_at(place, count):
@@ -25,7 +25,8 @@ def die_at(place, count):
     original, calls = getattr(owner, name), iter(range(1, 10_000))
 
     def deadly(*args):
-        if next(calls) == int(count):
+        is_validation = place == "step" and len(args[3]) == 1
+        if not is_validation and next(calls) == int(count):
             os.kill(os.getpid(), signal.SIGKILL)
         return original(*args)
 

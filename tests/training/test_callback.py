@@ -4,7 +4,7 @@ import pytest
 from keras import layers
 
 from keras_prunetrain import PruneTrainCallback, analyze
-from keras_prunetrain.training.step import TrainStep
+from keras_prunetrain.training.stepper import Stepper
 from tests.helpers import LOSS, assert_same_weights, batches, chain, images, kill, residual, served
 
 X, Y = images(128)
@@ -83,13 +83,22 @@ def test_every_kind_of_input_shrinks(data, arguments):
     assert logs["flops_ratio"][-1] <= 0.5 and np.isfinite(logs["val_loss"]).all()
 
 
-def test_steps_per_execution_changes_nothing():
-    models = []
+@pytest.mark.parametrize(
+    "options",
+    [pytest.param({}, marks=pytest.mark.slow), {"max_batch_size": 40, "memory_limit": 1e9}],
+)
+def test_steps_per_execution_changes_nothing(options):
+    models, logs = [], []
     for steps in (1, 3):
         keras.utils.set_random_seed(0)
-        models.append(chain(steps_per_execution=steps))
-        train(models[-1], batches(X, Y)(16), epochs=2, validation_data=batches(X, Y)(16))
-    assert_same_weights(*(model.get_weights() for model in models))
+        schedule = keras.optimizers.schedules.PolynomialDecay(0.05, 100)
+        models.append(chain(keras.optimizers.SGD(schedule), steps_per_execution=steps))
+        data, callback = batches(X[:123], Y[:123])(8), PruneTrainCallback(interval=0.4, **options)
+        logs.append(train(models[-1], data, epochs=3, validation_data=data, callback=callback))
+    assert_same_weights(*(model.get_weights() for model in models), atol=1e-6)
+    assert logs[0]["batch_size"][-1] == options.get("max_batch_size", 8)
+    assert logs[0] == {key: pytest.approx(values, rel=1e-4) for key, values in logs[1].items()}
+    assert int(models[1].optimizer.iterations) == 48
 
 
 def test_eager_mode():
@@ -119,31 +128,31 @@ def test_a_frozen_backbone_stays_and_the_reachable_figure_is_given():
     )
     backbone.trainable = False
     before = backbone.get_weights()
-    model = keras.Sequential([keras.Input((6, 6, 3)), backbone, layers.Dense(64), layers.Dense(3)])
+    model = keras.Sequential([keras.Input((6, 6, 3)), backbone, layers.Dense(512), layers.Dense(3)])
     model.compile("adam", LOSS)
-    floor = (16 * 27 * 32 + 35 * 8) / (16 * 27 * 32 + 35 * 64)
+    floor = (16 * 27 * 32 + 35 * 8) / (16 * 27 * 32 + 35 * 512)
     with pytest.warns(
         UserWarning, match=f"can't be reached: the least for this model is {floor:.3f}"
     ):
-        train(model)
-    assert model.layers[1].units == 32 and len(model.trainable_weights) == 4
+        train(model, callback=PruneTrainCallback(target_flops=0.4))
+    assert 128 < model.layers[1].units < 256 and len(model.trainable_weights) == 4
     assert_same_weights(model.layers[0].get_weights(), before)
     backbone.trainable = True
     assert len(model.trainable_weights) == 6
 
 
-def test_a_subclassed_model_is_refused_before_the_first_step():
+def test_a_model_that_cant_be_traced_is_refused_before_the_first_step():
     class Net(keras.Model):
         def __init__(self):
             super().__init__()
             self.inner = chain()
 
         def call(self, x):
-            return self.inner(x)
+            return self.inner(x.numpy())
 
     model = Net()
-    model.compile("sgd", LOSS)
-    with pytest.raises(ValueError, match="keras.Input"):
+    model.compile("sgd", LOSS, run_eagerly=True)
+    with pytest.raises(ValueError, match="must run in a `tf.function`"):
         train(model)
     assert int(model.optimizer.iterations) == 0
 
@@ -156,7 +165,7 @@ def test_a_failed_rebuild_leaves_the_model_as_it_was(monkeypatch):
         # Channels that stay dead: nothing flows in or out of them.
         kill(model, range(16))
         with monkeypatch.context() as patch:
-            patch.setattr(TrainStep, "trace", lambda *_: 1 / 0)
+            patch.setattr(Stepper, "trace", lambda *_: 1 / 0)
             callback = PruneTrainCallback(1e-12, None, interval=1)
             if fail:
                 with pytest.warns(UserWarning, match="ZeroDivisionError.*model is unchanged"):

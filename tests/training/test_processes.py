@@ -34,7 +34,7 @@ def cluster():
 def test_ten_kills(tmp_path):
     finish(start(*JOB, tmp_path / "whole"))
     rng = random.Random(0)
-    kills = ["rebuild:1", "write:2", "rebuild:2", "write:1"] + [
+    kills = ["rebuild:1", "write:2", "rebuild:1", "write:1"] + [
         f"step:{rng.randint(1, 8)}" for _ in range(6)
     ]
     reached = 0

@@ -1,4 +1,4 @@
-"""The one table of layer rules. A kind of call that isn't in it keeps its channels."""
+"""The one table of layer rules. A call that isn't in it, and isn't opened, keeps its channels."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -6,9 +6,21 @@ from typing import Any
 import keras
 from keras import layers
 
-from keras_prunetrain.graph.rules import kernels, merges, pointwise, shapes
+from keras_prunetrain.graph.kinds import RULES, rule_key
+from keras_prunetrain.graph.rules import (
+    attention,
+    kernels,
+    layouts,
+    merges,
+    norms,
+    operations,
+    pointwise,
+    products,
+    sequences,
+    shapes,
+    slices,
+)
 from keras_prunetrain.graph.site import Site, Unfollowable
-from keras_prunetrain.internals.nodes import operation_key
 
 Rule = Callable[[Site], None]
 
@@ -19,6 +31,10 @@ def _ranks(*names: str) -> list[type]:
 
 def _ops(names: str) -> list[str]:
     return [f"ops.{name}" for name in names.split()]
+
+
+def _tf(names: str) -> list[str]:
+    return [f"tf.{name}" for name in names.split()]
 
 
 _TABLE: list[tuple[Rule, list[Any]]] = [
@@ -54,18 +70,53 @@ _TABLE: list[tuple[Rule, list[Any]]] = [
     (shapes.spatial, [layers.Resizing]),
     (shapes.expand_dims, _ops("ExpandDims")),
     (shapes.flatten, [layers.Flatten]),
-    (shapes.get_item, _ops("GetItem")),
+    (slices.get_item, _ops("GetItem")),
     (shapes.permute, [layers.Permute]),
     (shapes.reduction, _ops("Amax Amin Max Mean Min Sum")),
     (shapes.reshape_layer, [layers.Reshape]),
     (shapes.reshape_operation, _ops("Reshape")),
     (shapes.squeeze, _ops("Squeeze")),
     (shapes.transpose, _ops("Transpose")),
+    (attention.attention, [layers.GroupQueryAttention, layers.MultiHeadAttention]),
+    (norms.group_normalization, [layers.GroupNormalization]),
+    (norms.layer_normalization, [layers.LayerNormalization, layers.RMSNormalization]),
+    (products.einsum_dense, [layers.EinsumDense]),
+    (sequences.embedding, [layers.Embedding]),
+    (sequences.recurrent, [layers.Bidirectional, *sequences.RECURRENT]),
+    # Rules, and not traces, so that the files of these networks load without this package.
+    (merges.merge, ["applications.CustomScaleLayer"]),
+    (pointwise.elementwise, ["applications.StochasticDepth"]),
+    (pointwise.layer_scale, ["applications.LayerScale"]),
+    # What traced code is made of.
+    (pointwise.elementwise, _tf(" ".join(operations.ELEMENTWISE))),
+    (operations.broadcast, _tf(" ".join(operations.BROADCASTS))),
+    (operations.along_axes, _tf("Cumprod Cumsum LogSoftmax ReverseV2 Roll Softmax")),
+    (operations.broadcast_to, _tf("BroadcastTo")),
+    (operations.constant, _tf("Constant")),
+    (operations.pad, _tf("MirrorPad Pad PadV2")),
+    (operations.reduction, _tf("All Any Max Mean Min Prod Sum")),
+    (operations.spatial, _tf("AvgPool AvgPool3D MaxPool MaxPool3D ScaleAndTranslate")),
+    (operations.spatial, _tf("ResizeArea ResizeBicubic ResizeBilinear ResizeNearestNeighbor")),
+    (operations.variable, _tf("Variable")),
+    (layouts.concatenate, _tf("ConcatV2")),
+    (layouts.depth_to_space, _tf("DepthToSpace SpaceToDepth")),
+    (layouts.gather, _tf("GatherV2")),
+    (layouts.plain_slice, _tf("Slice")),
+    (layouts.reshape, _tf("ExpandDims Reshape Squeeze")),
+    (layouts.split, _tf("Split SplitV")),
+    (layouts.stack, _tf("Pack")),
+    (layouts.strided_slice, _tf("StridedSlice")),
+    (layouts.tile, _tf("Tile")),
+    (layouts.transpose, _tf("Transpose")),
+    (layouts.unstack, _tf("Unpack")),
+    (products.convolution, _tf("Conv2D Conv3D DepthwiseConv2dNative")),
+    (products.einsum, _tf("Einsum")),
+    (products.matrix_product, _tf("BatchMatMul BatchMatMulV2 BatchMatMulV3 MatMul")),
 ]
-# Keyed by exact class: a subclass may do anything in its `call`.
-RULES: dict[type | str, Rule] = {key: rule for rule, keys in _TABLE for key in keys}
+RULES.update({key: rule for rule, keys in _TABLE for key in keys})
+_SEVERAL_OUTPUTS = (attention.attention, layouts.split, layouts.unstack, sequences.recurrent)
 
-_MIXERS = (
+MIXERS = (
     layers.GroupNormalization,
     layers.LayerNormalization,
     layers.RMSNormalization,
@@ -75,12 +126,12 @@ _MIXERS = (
 
 def apply_rule(site: Site) -> None:
     """Runs the rule for a call, or raises `Unfollowable`."""
-    rule = RULES.get(operation_key(site.layer))
-    if isinstance(site.layer, _MIXERS) and rule is None:
+    rule = RULES.get(rule_key(site.layer) or "")
+    if isinstance(site.layer, MIXERS) and rule is None:
         raise Unfollowable("mixes channels")
     if rule is None:
         raise Unfollowable("has no rule")
-    if len(site.call.outputs) != 1:
+    if len(site.call.outputs) != 1 and rule not in _SEVERAL_OUTPUTS:
         raise Unfollowable("has several outputs")
     rule(site)
 
@@ -93,7 +144,7 @@ def register_rule(
     width_argument: str | None = None,
     axis: int = -1,
 ) -> None:
-    """Lets channels be pruned through a layer class of your own.
+    """Says how a layer class of your own treats channels, where tracing its code can't tell.
 
     Without `like`, you promise that the layer takes one tensor and that each output channel
     depends on the same input channel alone. It must be constructible from its `get_config`.

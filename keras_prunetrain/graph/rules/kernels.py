@@ -68,7 +68,7 @@ def _mix(
     groups: int = 1,
     others: list[keras.Variable] | None = None,
 ) -> None:
-    outputs = site.fresh(kernel.shape[-1])
+    outputs = site.fresh(getattr(site.layer, width))
     site.weight(kernel, -2, inputs, "reads", groups)
     site.weight(kernel, -1, outputs, "writes", groups)
     site.setting(width, outputs)

@@ -10,13 +10,13 @@ from keras_prunetrain.internals.nodes import node_arguments
 
 def merge(site: Site) -> None:
     """Value-by-value combination, with broadcasting: channels in the same place are tied."""
-    _tie_along(site, _tracked_position(site))
+    tie_along(site, tracked_position(site))
 
 
 def binary_operation(site: Site) -> None:
     """`merge`, where an operand may also be a constant."""
-    position = _tracked_position(site)
-    ids = _tie_along(site, position)
+    position = tracked_position(site)
+    ids = tie_along(site, position)
     args, kwargs = node_arguments(site.call.node, lambda x: x)
     if kwargs:
         raise Unfollowable("is called with keyword arguments")
@@ -30,23 +30,23 @@ def concatenate(site: Site) -> None:
     args, _ = node_arguments(site.call.node, lambda x: x)
     if not args or len(keras.tree.flatten(args[0])) != len(site.shapes):
         raise Unfollowable("concatenates a constant")
-    position = _tracked_position(site)
+    position = tracked_position(site)
     rank = len(site.output_shape)
     if position is None or position != site.layer.axis % rank - rank:
-        _tie_along(site, position)
+        tie_along(site, position)
     else:
         parts = [site.input(position, operand) for operand in range(len(site.shapes))]
         site.output(position, np.concatenate(parts))
 
 
-def _tracked_position(site: Site) -> int | None:
+def tracked_position(site: Site) -> int | None:
     """The channel axis of the widest operand, counted from the end as broadcasting does."""
     lanes = [(site.lane(i), len(shape)) for i, shape in enumerate(site.shapes)]
     tracked = [(len(lane.ids), lane.axis - rank) for lane, rank in lanes if lane is not None]
     return max(tracked)[1] if tracked else None
 
 
-def _tie_along(site: Site, position: int | None) -> np.ndarray | None:
+def tie_along(site: Site, position: int | None) -> np.ndarray | None:
     if position is None:
         site.forward()
         return None

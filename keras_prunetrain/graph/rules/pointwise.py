@@ -5,6 +5,7 @@ from typing import Any
 
 import keras
 import numpy as np
+import tensorflow as tf
 
 from keras_prunetrain.graph.site import Site, Unfollowable
 
@@ -25,10 +26,23 @@ _LAYERS = (keras.layers.ELU, keras.layers.LeakyReLU, keras.layers.ReLU)
 
 
 def is_elementwise(function: Any) -> bool:
-    """Whether an `activation` argument is one that we know to act on each value alone."""
+    """Whether an `activation` argument acts on each value alone."""
     if type(function) is keras.layers.Activation:
         return is_elementwise(function.activation)
-    return function is None or type(function) in _LAYERS or any(function is f for f in _FUNCTIONS)
+    if function is None or type(function) in _LAYERS or any(function is f for f in _FUNCTIONS):
+        return True
+    return not isinstance(function, keras.Layer) and _commutes_with_slicing(function)
+
+
+def _commutes_with_slicing(function: Any) -> bool:
+    values = np.random.default_rng(0).normal(size=(3, 5, 5, 12)).astype("float32") * 4
+    part = np.s_[1:, 1:4, 1:4, 1:8:2]
+    try:
+        with tf.init_scope():
+            whole, alone = (np.asarray(function(tf.constant(x))) for x in (values, values[part]))
+        return whole.shape == values.shape and np.allclose(whole[part], alone, atol=1e-6)
+    except Exception:  # It needs another shape, so it looks at more than one value.
+        return False
 
 
 def elementwise(site: Site) -> None:
@@ -67,9 +81,18 @@ def dropout(site: Site) -> None:
 
 def batch_normalization(site: Site) -> None:
     ids = site.input(site.layer.axis)
+    if any(variable.shape != (len(ids),) for variable in site.layer.weights):
+        raise Unfollowable("has extra weights")
     for variable in site.layer.weights:
         site.weight(variable, 0, ids)
     site.output(site.layer.axis, ids)
+
+
+def layer_scale(site: Site) -> None:
+    ids = site.input(-1)
+    site.weight(site.layer.gamma, 0, ids)
+    site.setting("projection_dim", ids)
+    site.output(-1, ids)
 
 
 def prelu(site: Site) -> None:

@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from keras_prunetrain.graph.rules.pointwise import axes, elementwise, with_count
+from keras_prunetrain.graph.rules.pointwise import axes, with_count
 from keras_prunetrain.graph.site import Site, Unfollowable
-from keras_prunetrain.internals.nodes import node_arguments
 
 
 def spatial(site: Site) -> None:
@@ -59,24 +58,13 @@ def squeeze(site: Site) -> None:
     site.output(lane.axis - sum(axis < lane.axis for axis in removed), lane.ids)
 
 
-def get_item(site: Site) -> None:
-    args, _ = node_arguments(site.call.node, lambda x: x)
-    key = list(args[1]) if isinstance(args[1], tuple) else [args[1]]
-    if (lane := site.lane()) is not None:
-        if not all(isinstance(part, slice) for part in key):
-            raise Unfollowable("indexes with more than plain slices")
-        if lane.axis < len(key) and key[lane.axis] != slice(None):
-            raise Unfollowable("slices channels by position")
-    elementwise(site)
-
-
 def flatten(site: Site) -> None:
     if (lane := site.lane()) is None:
         return site.forward()
     shape, axis = site.shapes[0][1:], lane.axis - 1
     if site.channel_axis == 1:  # Keras moves the channels last before it flattens.
         shape, axis = (*shape[1:], shape[0]), (axis - 1) % len(shape)
-    site.output(1, _reshaped(site, shape, axis, lane.ids)[1])
+    site.output(1, reshaped(site, shape, site.output_shape[1:], axis, lane.ids)[1])
 
 
 def reshape_layer(site: Site) -> None:
@@ -94,7 +82,7 @@ def _reshape(site: Site, key: str, target: Any) -> None:
         raise Unfollowable("reshapes channels out of reach")
     shape = site.shapes[0][1:]
     if None not in shape:
-        position, ids = _reshaped(site, shape, lane.axis - 1, lane.ids)
+        position, ids = reshaped(site, shape, site.output_shape[1:], lane.axis - 1, lane.ids)
     elif lane.axis == len(shape) and site.output_shape[-1] == len(lane.ids):
         position, ids = -1, lane.ids
     else:
@@ -104,9 +92,10 @@ def _reshape(site: Site, key: str, target: Any) -> None:
         site.setting(key, ids, with_count(target, position))
 
 
-def _reshaped(site: Site, shape: Any, axis: int, ids: np.ndarray) -> tuple[int, np.ndarray]:
+def reshaped(
+    site: Site, shape: Any, target: Any, axis: int, ids: np.ndarray
+) -> tuple[int, np.ndarray]:
     """The (negative) output axis that holds the channels after a reshape, and their order on it."""
-    target = site.output_shape[1:]
     if None in shape or None in target or math.prod(shape) != math.prod(target):
         raise Unfollowable("reshapes a tensor of unknown size")
     outer, inner = math.prod(shape[:axis]), math.prod(shape[axis + 1 :])
@@ -117,9 +106,12 @@ def _reshaped(site: Site, shape: Any, axis: int, ids: np.ndarray) -> tuple[int, 
     for position, before, after in spans:
         if outer % before == 0 and inner % after == 0:
             return position, np.tile(np.repeat(ids, inner // after), outer // before)
-    if len(shape) == 1:
-        # A flat vector becomes a feature map: the units that land in one channel go together.
-        rows = ids.reshape(-1, target[-1])
-        site.tie(rows[:1], rows)
-        return -1, rows[0]
-    raise Unfollowable("spreads channels over several axes")
+    # The channels are spread over several axes. One of those shrinks, and along the others they
+    # go together. It is likelier the last, as for the groups of a shuffle; else the first.
+    within = [s for s in spans if s[1] % outer == 0 and s[2] % inner == 0 and target[s[0]] > 1]
+    if not within:
+        raise Unfollowable("spreads channels over other axes")
+    position, before, after = within[-1 if len(within) > 1 and site.reads_otherwise() else 0]
+    block = ids.reshape(before // outer, target[position], after // inner)
+    site.tie(block[:1, :, :1], block)
+    return position, block[0, :, 0]

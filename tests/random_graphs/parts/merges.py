@@ -123,4 +123,6 @@ def concatenation_op(g, x):
 @part()
 def per_channel_constant(g, x):
     constant = g.constant(x.per_channel_shape)
+    if g.in_code:
+        g.ledger.protect(x.channels)
     return x.but(g.pick(ops.multiply, ops.add, ops.divide)(x.tensor, constant))

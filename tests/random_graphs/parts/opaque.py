@@ -38,10 +38,6 @@ class ReversedReLU(layers.ReLU):
         return ops.flip(super().call(x), (1, -1))
 
 
-def _sequence(g, x):
-    return x.rank == 1 and not x.first
-
-
 def _apply(g, x, kind, *args, **kwargs):
     return g.opaque(x, g.make(kind, *args, **kwargs)(x.tensor))
 
@@ -72,17 +68,6 @@ def lambda_layer(g, x):
 
 
 @part(chain=True)
-def layer_norm(g, x):
-    return _apply(g, x, layers.LayerNormalization, axis=x.axis, epsilon=0.1)
-
-
-@part(lambda g, x: x.sized, chain=True)
-def group_norm(g, x):
-    groups = 2 if x.width % 2 == 0 else 1
-    return _apply(g, x, layers.GroupNormalization, groups, axis=1 if x.first else -1, epsilon=0.1)
-
-
-@part(chain=True)
 def channel_softmax(g, x):
     if x.first or g.chance(0.4):
         return _apply(g, x, layers.Softmax, axis=x.axis)
@@ -96,16 +81,3 @@ def channel_softmax(g, x):
 def reduction_over_channels(g, x):
     g.ledger.protect(x.channels)
     return x.but(x.tensor - ops.mean(x.tensor, axis=x.axis, keepdims=True))
-
-
-@part(_sequence)
-def attention(g, x):
-    value = g.conv(x)
-    g.ledger.protect(value.channels)
-    return g.opaque(x, g.make(layers.MultiHeadAttention, 2, 2)(x.tensor, value.tensor))
-
-
-@part(_sequence, chain=True)
-def recurrent(g, x):
-    kind = g.pick(layers.SimpleRNN, layers.GRU, layers.LSTM)
-    return _apply(g, x, kind, g.width(), return_sequences=True)

@@ -58,7 +58,8 @@ def reshape_that_merges_channels(g, x):
 def reshape_that_splits_channels(g, x):
     x = g.conv(x, 6)
     shape = (*x.size[:-1], x.size[-1] * 2, 3)
-    return g.conv(g.opaque(x, g.make(layers.Reshape, shape)(x.tensor)))
+    g.ledger.tie(x.channels[:3], x.channels[3:])
+    return g.conv(x.but(g.make(layers.Reshape, shape)(x.tensor), channels=x.channels[:3]))
 
 
 @part(chain=True)

@@ -98,7 +98,7 @@ def frozen_layers(g, x):
     return g.batch_norm(g.conv(x, trainable=False), trainable=False)
 
 
-@part(lambda g, x: not g.called_twice)
+@part(lambda g, x: not (g.called_twice or g.in_code))
 def emptied_branch(g, x):
     start, sides = len(g.layers), len(g.ledger.sides)
     y = g.activation(g.batch_norm(x)) if g.chance(0.3) else x

@@ -1,0 +1,1 @@
+"""The batch size, and the way of a batch from the data to the replicas."""

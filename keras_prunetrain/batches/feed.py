@@ -1,0 +1,97 @@
+"""The one way of a batch to the step: for the callback and the driver, training and validation."""
+
+from collections import deque
+from typing import Any
+
+import tensorflow as tf
+
+from keras_prunetrain.batches import parts
+from keras_prunetrain.batches.intake import Cursor, Intake, Order, Regrouper
+from keras_prunetrain.batches.parts import Batch
+
+
+class Feed:
+    """Serves one call of Keras's `train_function` or `test_function` after another.
+
+    Attributes:
+        cursor: Where the reading is. A loop of several steps moves it on for itself.
+        last: The latest batch that was handed out singly.
+    """
+
+    def __init__(self, strategy: Any) -> None:
+        self._strategy = strategy
+        self._waiting: deque[Batch] = deque()
+        self._spec: Any = None
+        self._regrouper: Regrouper | None = None
+        self.cursor = Cursor(0, False)
+        self.last: Batch | None = None
+
+    def start(self, iterator: Any, quota: int, flush: bool = False) -> None:
+        """Begins a call that may take `quota` batches. With `flush`, it is the epoch's last."""
+        if self._spec is not iterator.element_spec and self._spec != iterator.element_spec:
+            self._direct, self._regrouper = Intake(self._strategy, iterator.element_spec), None
+        self._spec = iterator.element_spec
+        self.iterator, self._quota, self._flush = iterator, quota, flush
+        self.cursor = Cursor(quota, False, self.cursor.rest)
+        self.intake = self._direct
+        self.order = Order(0, flush)
+
+    def regroup(self, size: int, needed: bool) -> None:
+        """Makes the next batches `size` large, if that is `needed` or examples are left over."""
+        rest = self.cursor.rest
+        self.order = Order(size, self._flush)
+        if not needed and not (rest and rest[0].shape[0]):
+            self.intake, self.cursor = self._direct, self.cursor._replace(rest=())
+            return
+        if self._regrouper is None:
+            sample = (self.last or self.peek() or [parts.Part(None)])[0].data
+            self._regrouper = Regrouper(self._strategy, self._spec, sample)
+        self.intake = self._regrouper
+        self.cursor = self.cursor._replace(rest=rest or self._regrouper.no_rest())
+
+    @property
+    def taken(self) -> int:
+        """The batches that this call has taken from the iterator."""
+        return self._quota - int(self.cursor.quota) - bool(self.cursor.ended)
+
+    @property
+    def is_waiting(self) -> bool:
+        return bool(self._waiting)
+
+    @property
+    def is_spent(self) -> bool:
+        """Whether this call certainly has no more batches."""
+        cursor = self.cursor
+        return not (self._waiting or cursor.rest) and bool(cursor.ended or not cursor.quota)
+
+    def next(self) -> Batch | None:
+        if self._waiting:
+            self.last = self._waiting.popleft()
+            return self.last
+        if self.is_spent:
+            return None
+        item, self.cursor = self.intake.pull(self.iterator, self.cursor, self.order, True)
+        if not item.has_value():
+            return None
+        self.last = self.intake.unpack(item)
+        return self.last
+
+    def peek(self) -> Batch | None:
+        if (batch := self.next()) is not None:
+            self._waiting.appendleft(batch)
+        return batch
+
+    def put_back(self, batch: Batch, size: int) -> None:
+        """Serves the examples of `batch` again, `size` at a time."""
+        data = parts.gathered(batch)
+        starts = range(0, parts.batch_size_of(batch), size)
+        pieces = [parts.rows(data, start, start + size) for start in starts]
+        self._waiting.extendleft(parts.spread(piece, self._strategy) for piece in pieces[::-1])
+
+    def arguments(self) -> tuple[Cursor, Order]:
+        """The cursor and the order, as tensors for a traced loop."""
+        return tf.nest.map_structure(tf.convert_to_tensor, (self.cursor, self.order))
+
+    def abandon(self) -> None:
+        """After a loop has failed somewhere in its batches: ends the call."""
+        self.cursor = Cursor(0, False)

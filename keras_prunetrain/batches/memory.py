@@ -1,0 +1,61 @@
+"""How large a batch fits in memory."""
+
+import math
+from typing import Any
+
+import tensorflow as tf
+
+from keras_prunetrain.distribution import gather
+from keras_prunetrain.graph.cost import Cost
+from keras_prunetrain.internals.optimizers import optimizers_of
+
+
+class Memory:
+    """Estimates a step's bytes on one replica, and corrects that by what the device reports.
+
+    Args:
+        model: The model, with its optimizer built.
+        limit: The bytes allowed. `None` is what `dense` needs at `batch_size`.
+        dense: The cost of the model before any pruning.
+        batch_size: The global batch size that the run starts with.
+    """
+
+    def __init__(self, model: Any, limit: float | None, dense: Cost, batch_size: int) -> None:
+        self.correction, self.limit = 1.0, limit
+        self._strategy = model.distribute_strategy
+        self._replicas = self._strategy.num_replicas_in_sync
+        state = sum(math.prod(v.shape) for o in optimizers_of(model) for v in o.variables)
+        self._slots = state / max(1, sum(math.prod(v.shape) for v in model.trainable_variables))
+        self._dense = self.estimate(dense, batch_size)
+        reset_peak_memory()
+
+    def estimate(self, cost: Cost, batch_size: int) -> float:
+        return cost.memory(-(-batch_size // self._replicas), self._slots)
+
+    def measure(self, cost: Cost, batch_size: int) -> None:
+        """Corrects the estimate by the device's peak since the last call, if it reports one."""
+        if peak := gather(self._strategy, peak_memory() or 0).max():
+            self.correction = float(peak) / self.estimate(cost, batch_size)
+            if self.limit is None:
+                self.limit = self.correction * self._dense
+        reset_peak_memory()
+
+    def room(self, cost: Cost) -> float:
+        """The largest global batch that fits a model of this cost."""
+        limit = (self.limit or self._dense) / self.correction
+        return (limit - cost.fixed_memory(self._slots)) / cost.activation_bytes * self._replicas
+
+
+def peak_memory() -> int | None:
+    """The highest use on any local GPU. A CPU's figure would include the data, so it has none."""
+    peaks = [tf.config.experimental.get_memory_info(name)["peak"] for name in _gpus()]
+    return max(peaks, default=None)
+
+
+def reset_peak_memory() -> None:
+    for name in _gpus():
+        tf.config.experimental.reset_memory_stats(name)
+
+
+def _gpus() -> list[str]:
+    return [f"GPU:{index}" for index in range(len(tf.config.list_logical_devices("GPU")))]

@@ -1,0 +1,156 @@
+"""What a checkpoint holds of a run, and putting it back."""
+
+import json
+from typing import Any
+
+import keras
+
+from keras_prunetrain.checkpoints.files import Checkpoint
+from keras_prunetrain.checkpoints.migration import stages_of_version_1
+from keras_prunetrain.distribution import gather
+from keras_prunetrain.internals.optimizers import (
+    optimizers_of,
+    retarget,
+    state_variables,
+    targets,
+    updaters,
+)
+from keras_prunetrain.surgery.record import Record
+from keras_prunetrain.surgery.widths import width_spec
+from keras_prunetrain.training.engine import Engine
+
+# The counters of EarlyStopping, ReduceLROnPlateau and ModelCheckpoint.
+_CALLBACK_STATE = ("best", "best_epoch", "cooldown_counter", "wait")
+_STATEFUL = (
+    keras.callbacks.EarlyStopping,
+    keras.callbacks.ModelCheckpoint,
+    keras.callbacks.ReduceLROnPlateau,
+)
+
+
+def run_identity(engine: Engine, run_config: dict[str, Any]) -> dict[str, Any]:
+    """What must be the same for a run to continue another. Call it on the dense model."""
+    model = engine.model
+    identity = {
+        **engine.settings.to_json(),
+        "epochs": engine.course.epochs.stop,
+        "batch_size": engine.size.base,
+        "optimizer": [
+            type(member).__name__ for o in optimizers_of(model) for member in updaters(o)
+        ],
+        "weight shapes": [list(variable.shape) for variable in _variables(model)],
+        **run_config,
+    }
+    return json.loads(json.dumps(identity))
+
+
+def capture(
+    engine: Engine, start: Record, identity: dict[str, Any], callbacks: list[Any]
+) -> Checkpoint:
+    """`start` is the architecture that the model had when it was handed to `fit`."""
+    model, record = engine.model, engine.architecture.record
+    shared = record.shared(start)
+    state = {
+        "identity": identity,
+        "architecture": {
+            "undone": len(start.plans) - shared,
+            "plans": list(map(json.loads, record.plans[shared:])),
+        },
+        "engine": engine.get_state(),
+        "widths": width_spec(model),
+        "stopped": bool(model.stop_training),
+        "history": {"epoch": model.history.epoch, "logs": model.history.history},
+        "callbacks": {
+            kind: [{k: vars(c)[k] for k in _CALLBACK_STATE if k in vars(c)} for c in group]
+            for kind, group in _by_class(callbacks).items()
+        },
+    }
+    arrays = [variable.numpy() for variable in _variables(model)]
+    # NumPy's file format has no bfloat16.
+    arrays = [a.astype("float32") if a.dtype.name == "bfloat16" else a for a in arrays]
+    return Checkpoint(state, arrays)
+
+
+def check_identity(checkpoint: Checkpoint, identity: dict[str, Any]) -> None:
+    stored = checkpoint.state["identity"]
+    changed = [name for name in identity if name in stored and stored[name] != identity[name]]
+    # The command's flags repeat the settings; name them as the user typed them.
+    changed = [name for name in changed if name.startswith("--")] or changed
+    conflicts = [
+        f"{name}={identity[name]!r} (it had {stored[name]!r})"
+        for name in changed
+        if name != "weight shapes"
+    ]
+    if changed:
+        raise ValueError(
+            "The checkpoint is from a run with other settings: "
+            f"{', '.join(conflicts) or 'the model or optimizer is a different one'}. Resume with "
+            "the same settings and a newly built model, or start afresh in another folder."
+        )
+
+
+def restore(engine: Engine, checkpoint: Checkpoint) -> None:
+    model, start, stored = (
+        engine.model,
+        engine.architecture.record,
+        checkpoint.state["architecture"],
+    )
+    dense_order = targets(optimizer := optimizers_of(model)[0])
+    kept = Record(start.dense, start.plans[: len(start.plans) - stored["undone"]])
+    engine.architecture.go_to(kept.followed_by(*stored["plans"]))
+    order = targets(optimizer)
+    present = set(map(id, order))
+    stored_order = [variable for variable in dense_order if id(variable) in present]
+    reorder = checkpoint.state.get("slots_in_dense_order")
+    if reorder:
+        retarget(optimizer, stored_order, {})
+    with model.distribute_strategy.scope():
+        for variable, array in zip(_variables(model), checkpoint.arrays, strict=True):
+            variable.assign(array)
+    if reorder:
+        retarget(optimizer, order, {})
+    engine.set_state(_with_stages(engine, checkpoint.state["engine"]))
+
+
+def _with_stages(engine: Engine, state: dict[str, Any]) -> dict[str, Any]:
+    if state["descent"]["stages"] is not None:
+        return state
+    pruner, has_interval = engine.pruner, engine.settings.interval is not None
+    stages = stages_of_version_1(pruner.timeline, has_interval, engine.course.may_stop_early)
+    stages = stages if pruner.target < 1 else []
+    return {
+        **state,
+        "descent": {**state["descent"], "stages": stages, "from_macs": pruner.dense.macs},
+    }
+
+
+def restore_callbacks(checkpoint: Checkpoint, model: Any, callbacks: list[Any]) -> None:
+    """Call it after `on_train_begin`, which resets them."""
+    history = checkpoint.state["history"]
+    model.history.epoch, model.history.history = history["epoch"], history["logs"]
+    for kind, group in _by_class(callbacks).items():
+        entries = checkpoint.state["callbacks"].get(kind, [])
+        # From the end, as a checkpoint of version 1 has only the last one's.
+        for callback, entry in zip(group[::-1], entries[::-1], strict=False):
+            vars(callback).update(entry)
+
+
+def _by_class(callbacks: list[Any]) -> dict[str, list[Any]]:
+    groups: dict[str, list[Any]] = {}
+    for callback in callbacks:
+        if isinstance(callback, _STATEFUL):
+            groups.setdefault(type(callback).__name__, []).append(callback)
+    return groups
+
+
+def check_workers_agree(engine: Engine) -> None:
+    positions = gather(engine.model.distribute_strategy, engine.progress.position)
+    if len(set(positions.round(6))) > 1:
+        raise ValueError(
+            "The workers found different checkpoints. Put the checkpoint folder on a file system "
+            f"that they all share. Received: epochs {positions.tolist()}"
+        )
+
+
+def _variables(model: Any) -> list[Any]:
+    return [*model.variables, *(v for o in optimizers_of(model) for v in state_variables(o))]

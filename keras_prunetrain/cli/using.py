@@ -1,0 +1,79 @@
+"""Asking a finished run about photos: `--predict` and `--evaluate`."""
+
+import csv
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from keras_prunetrain.cli.finished import BATCH_SIZE, FinishedRun
+from keras_prunetrain.cli.summary import text_table
+from keras_prunetrain.data import DataError
+from keras_prunetrain.data.decode import open_image
+from keras_prunetrain.data.files import EXTENSIONS, is_image, walk
+from keras_prunetrain.data.load import load_labelled
+from keras_prunetrain.reporting.evaluation import evaluate, per_class
+from keras_prunetrain.reporting.report import write_report
+from keras_prunetrain.reporting.run_log import load_run_log
+
+LISTED_CLASSES = 20
+
+
+def photos_in(paths: list[str]) -> list[str]:
+    """The files that are named, and the images in the folders that are."""
+    if os.path.exists(whole := ",".join(paths)):  # A name with a comma in it.
+        paths = [whole]
+    found: list[str] = []
+    for path in map(os.path.expanduser, paths):
+        if not os.path.exists(path):
+            raise DataError(
+                f"--predict takes photos or folders. Received: {path}, which is missing"
+            )
+        found += filter(is_image, walk(Path(path))) if os.path.isdir(path) else [path]
+    if not found:
+        raise DataError(f"--predict found no images ({' '.join(EXTENSIONS)}) in {','.join(paths)}.")
+    return found
+
+
+def predict(run: FinishedRun, photos: list[str], as_csv: bool) -> None:
+    """Prints each photo's class. One that can't be read is named, and the rest go on."""
+    rows = [(path, name, f"{chance:.4f}") for path, name, chance in _answers(run, photos)]
+    header = ("file", "class", "probability")
+    if as_csv:
+        csv.writer(sys.stdout, lineterminator="\n").writerows([header, *rows])
+    elif rows:
+        print(text_table([header, *rows]))
+    if len(rows) < len(photos):
+        raise DataError(f"{len(photos) - len(rows):,} of {len(photos):,} images could not be read.")
+
+
+def _answers(run: FinishedRun, photos: list[str]) -> Iterator[tuple[str, str, float]]:
+    for start in range(0, len(photos), BATCH_SIZE):
+        batch = []
+        for path in photos[start : start + BATCH_SIZE]:
+            try:
+                with open_image(path, path) as image:
+                    batch.append((path, run.framing.centre_crop(image)))
+            except DataError as error:
+                warnings.warn(str(error), stacklevel=2)
+        results = run.probabilities(np.stack([pixels for _, pixels in batch])) if batch else ()
+        for (path, _), chances in zip(batch, results, strict=True):
+            yield path, run.class_names[chances.argmax()], float(chances.max())
+
+
+def score(run: FinishedRun, dataset: str, data_dir: str | None) -> None:
+    """Prints the accuracy on labelled images, and writes the run's report with their figures."""
+    data = load_labelled(dataset, data_dir, run.class_names, run.framing)
+    result = evaluate(run.probabilities, data.test(BATCH_SIZE), run.class_names, data.description)
+    rows = per_class(result)
+    right, count = sum(row.right for row in rows), sum(row.images for row in rows)
+    listed = [(r.name, f"{r.images:,}", f"{r.right / r.images:.1%}") for r in rows[:LISTED_CLASSES]]
+    print(text_table([("class", "images", "accuracy"), *listed]))
+    if len(rows) > LISTED_CLASSES:
+        print(f"... and {len(rows) - LISTED_CLASSES:,} better classes")
+    path = run.folder / "evaluation.html"
+    write_report({**load_run_log(run.folder), "evaluation": result}, path)
+    print(f"\nAccuracy: {right / count:.2%} on {data.description}\nReport:   {path}")

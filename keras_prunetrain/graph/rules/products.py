@@ -1,0 +1,167 @@
+"""Rules for sums of products: `EinsumDense`, and traced matrix products and convolutions."""
+
+import math
+import string
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from keras_prunetrain.graph.rules.pointwise import is_elementwise, with_count
+from keras_prunetrain.graph.site import Site, Unfollowable
+from keras_prunetrain.graph.tracing.events import Loose
+
+# Stand for the axes under an ellipsis. Equations use letters.
+_SPARE = string.digits
+
+
+def einsum_dense(site: Site) -> None:
+    layer = site.layer
+    if not {*map(id, layer.weights)} <= {id(layer.kernel), id(layer.bias)}:
+        raise Unfollowable("has extra weights (LoRA, quantization or a learned activation)")
+    if layer.equation.endswith("..."):
+        raise Unfollowable("has its channels before an ellipsis")
+    (data, kernel), result = _parse(layer.equation, [site.shapes[0], layer.kernel.shape])
+    sizes = dict(zip(result + data, site.output_shape + site.shapes[0], strict=True))
+    sizes = dict(zip(kernel, layer.kernel.shape, strict=True)) | {
+        k: n for k, n in sizes.items() if n
+    }
+    if (found := _project(site, 0, data, layer.kernel, kernel, result, sizes)) is None:
+        return
+    label, ids = found
+    # The bias and `output_shape` both end with the output's last axis.
+    position, shape = result.index(label) - len(result), layer.partial_output_shape
+    if layer.bias is not None and label in layer.bias_axes:
+        site.weight(layer.bias, position, ids)
+    if -position <= len(shape) and shape[position] is not None:
+        site.setting("output_shape", ids, with_count(shape, position))
+    if not is_elementwise(layer.activation):
+        site.pin(ids, "has an activation that may mix channels")
+    site.output(position, ids)
+
+
+def matrix_product(site: Site) -> None:
+    op = site.layer
+    flips = [op.attribute(f"transpose_{a}") or op.attribute(f"adj_{b}") for a, b in ("ax", "by")]
+    _contract(site, f"...{'ki' if flips[0] else 'ik'},...{'jk' if flips[1] else 'kj'}->...ij")
+
+
+def einsum(site: Site) -> None:
+    _contract(site, site.layer.attribute("equation"))
+
+
+def _contract(site: Site, equation: str) -> None:
+    operands = site.layer.operands
+    shapes = [x.shape if isinstance(x, Loose) else site.shapes[x] for x in operands]
+    sides, result = _parse(equation, shapes)
+    if any(None in shape for shape in shapes) or any(len({*side}) < len(side) for side in sides):
+        raise Unfollowable("multiplies along axes that can't be located")
+    sizes: dict[str, int] = {}
+    for label, size in zip("".join(sides), sum(shapes, ()), strict=True):
+        sizes[label] = max(size, sizes.get(label, 1))
+    kernels = [_variable(site, operand) for operand in operands]
+    for own, other in ((1, 0), (0, 1)) if len(operands) == 2 else ():
+        if kernels[own] is not None and kernels[other] is None:
+            data = None if isinstance(operands[other], Loose) else operands[other]
+            found = _project(site, data, sides[other], kernels[own], sides[own], result, sizes)
+            if found is not None:
+                site.output(result.index(found[0]), found[1])
+            return
+
+    # Of two computed tensors: channels pass only along an axis that isn't summed over.
+    data_sides = [(x, s) for x, s in zip(operands, sides, strict=True) if not isinstance(x, Loose)]
+    lanes = [(side[lane.axis], lane.ids) for x, side in data_sides if (lane := site.lane(x))]
+    label, ids = next((pair for pair in lanes if pair[0] in result), ("", None))
+    for other_label, other_ids in lanes:
+        if other_label != label:
+            site.pin(other_ids, "sums over them, or has other channels")
+    if ids is not None:
+        for operand, side, shape in zip(operands, sides, shapes, strict=True):
+            if label in side and shape[side.index(label)] == len(ids):
+                if isinstance(operand, Loose):
+                    site.pin(ids, "multiplies them by a constant")
+                else:
+                    site.tie(ids, site.input(side.index(label), operand))
+        site.output(result.index(label), ids)
+    if len(operands) > 1:
+        site.totals(*[] if ids is None else [ids], macs=math.prod(sizes.values()) / site.batch_size)
+
+
+def _project(
+    site: Site,
+    operand: int | None,
+    data: str,
+    variable: Any,
+    kernel: str,
+    result: str,
+    sizes: dict[str, Any],
+) -> tuple[str, np.ndarray] | None:
+    """Data times a kernel. Returns the label of the output's channels, and those."""
+    lane = None if operand is None else site.lane(operand)
+    new = [axis for axis in kernel if axis not in data and axis in result]
+    lanes, found = [], None
+    if lane is not None:
+        label = data[lane.axis]
+        if label in kernel and label not in result:
+            site.weight(variable, kernel.index(label), lane.ids, "reads")
+        elif new or label not in result:
+            site.pin(lane.ids, "works along another axis")
+        else:
+            found = label, lane.ids
+            site.weight(variable if label in kernel else None, kernel.find(label), lane.ids)
+        lanes.append(lane.ids)
+    if new:  # Of heads and their size, the heads.
+        found = new[0], site.fresh(sizes[new[0]])
+        site.weight(variable, kernel.index(new[0]), found[1], "writes")
+        site.coarse(found[1], math.prod(sizes[axis] for axis in new[1:]))
+        lanes.append(found[1])
+    bound = {binding.axis for binding in site.bindings}
+    for axis in set(range(len(kernel))) - bound:
+        site.weight(variable, axis, site.held(sizes[kernel[axis]], "works along another axis"))
+    summed = math.prod(sizes[axis] or 1 for axis in kernel if axis not in result)
+    weights = math.prod(sizes[axis] for axis in kernel)
+    site.totals(*lanes, macs=site.call.outputs[0].count * summed, weights=weights)
+    return found
+
+
+def convolution(site: Site) -> None:
+    op, is_depthwise = site.layer, site.layer.type == "DepthwiseConv2dNative"
+    data, kernel = op.operands
+    if isinstance(kernel, Loose):
+        raise Unfollowable("has a constant kernel")
+    axis = 1 if op.attribute("data_format").startswith("NC") else -1
+    shape, variable = site.shapes[kernel], _variable(site, kernel)
+    macs = site.call.outputs[0].count * math.prod(shape[: -2 if is_depthwise else -1])
+    if isinstance(data, Loose):
+        inputs = site.held(data.shape[axis], "reads a constant")
+    else:
+        inputs = site.input(axis, data)
+    if variable is None or shape[-2] != len(inputs):
+        for ids in (inputs, site.input(-1, kernel)):
+            site.pin(ids, "computes its kernel, or has groups")
+        return site.totals(macs=macs, weights=math.prod(shape))
+    if is_depthwise:
+        outputs, lanes = np.repeat(inputs, shape[-1]), [inputs]
+        site.weight(variable, -2, inputs)
+    else:
+        lanes = [inputs, outputs := site.fresh(shape[-1])]
+        site.weight(variable, -2, inputs, "reads")
+        site.weight(variable, -1, outputs, "writes")
+    site.totals(*lanes, macs=macs, weights=math.prod(shape))
+    site.output(axis, outputs)
+
+
+def _variable(site: Site, operand: int | Loose) -> Any | None:
+    return None if isinstance(operand, Loose) else site.call.inputs[operand].variable
+
+
+def _parse(equation: str, shapes: Sequence[Sequence[Any]]) -> tuple[list[str], str]:
+    """The labels of each operand's axes and of the result's, with ellipses written out."""
+    left, result = equation.replace(" ", "").split("->")
+    sides = left.split(",")
+    counts = [
+        len(shape) - len(side.replace("...", "")) for side, shape in zip(sides, shapes, strict=True)
+    ]
+    spare = _SPARE[: max(counts)]
+    sides = [s.replace("...", spare[len(spare) - n :]) for s, n in zip(sides, counts, strict=True)]
+    return sides, result.replace("...", spare)

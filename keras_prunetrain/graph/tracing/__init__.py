@@ -1,0 +1,1 @@
+"""Following channels through the user's own code, by tracing what it does."""

@@ -1,0 +1,52 @@
+"""One check, before any work, that this Keras has the private attributes that we rely on."""
+
+from typing import Any
+
+import keras
+
+_NEEDED = {
+    "layer": "_layers _tracker _inbound_nodes _build_shapes_dict _flatten_layers _input_spec",
+    "model": "_symbolic_build _maybe_symbolic_build train_function test_function predict_function",
+    "variable": "_value _shape _initialize _path _autocast",
+    "optimizer": "_variables _trainable_variables _trainable_variables_indices _iterations "
+    "_learning_rate _get_current_learning_rate _var_key _distribution_strategy",
+    "graph": "_nodes _nodes_by_depth _operations _operations_by_depth",
+    "tensor": "_shape _keras_history",
+}
+
+
+def require_support(model: Any) -> None:
+    """Raises unless we can work on `model` with the installed Keras and its backend."""
+    if (backend := keras.backend.backend()) != "tensorflow":
+        raise RuntimeError(
+            "keras-prunetrain needs Keras's TensorFlow backend. Set KERAS_BACKEND=tensorflow "
+            f"before Keras is imported. Received: the {backend} backend"
+        )
+    if not isinstance(model, keras.Model):
+        return
+    graph = getattr(model, "_functional", None) if isinstance(model, keras.Sequential) else model
+    graph = graph if isinstance(graph, keras.Function) else None
+    samples = {
+        "layer": model,
+        "model": model,
+        "variable": next(iter(model.variables), None),
+        "optimizer": getattr(model, "optimizer", None),
+        "graph": graph,
+        "tensor": graph and graph.outputs[0],
+    }
+    missing = [
+        f"{type(sample).__name__}.{name}"
+        for kind, sample in samples.items()
+        if sample is not None
+        for name in _NEEDED[kind].split()
+        if not hasattr(sample, name)
+    ]
+    if missing:
+        raise unsupported_keras(", ".join(missing))
+
+
+def unsupported_keras(missing: str) -> RuntimeError:
+    return RuntimeError(
+        f"keras-prunetrain can't work with Keras {keras.version()}, which lacks {missing}. "
+        'Upgrade keras-prunetrain, or install a Keras that it knows: pip install "keras<3.17"'
+    )

@@ -1,0 +1,187 @@
+"""The one path to a smaller network: the same objects, changed in place."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import keras
+import numpy as np
+
+from keras_prunetrain.graph.channels import ChannelGraph
+from keras_prunetrain.graph.kinds import RULES
+from keras_prunetrain.internals import resizing, rewiring
+from keras_prunetrain.internals.hollowing import hollow
+from keras_prunetrain.internals.journal import Journal
+from keras_prunetrain.internals.nodes import is_stock, node_arguments, ordered_nodes, stored_graph
+from keras_prunetrain.internals.optimizers import Move
+from keras_prunetrain.internals.trainer import all_layers
+from keras_prunetrain.sparsity.plan import Plan, Prunable
+from keras_prunetrain.surgery.cutter import Cutter
+from keras_prunetrain.surgery.edits import Edits
+from keras_prunetrain.surgery.handles import by_axis, linked, side_graphs
+from keras_prunetrain.surgery.history import make_loadable, note_edits
+from keras_prunetrain.surgery.layers import any_shape, offset_layer, remake
+from keras_prunetrain.surgery.scripts import Script, read_script, symbols_in, write_script
+
+
+class Shrinking:
+    """Makes edits to a model, and remembers the way back.
+
+    It keeps no values of the variables that it cut, so it holds little memory.
+
+    Args:
+        model: The model, or a layer that is being loaded.
+        steps: Each `Edits` is made before the next is asked for. Only the last may cut variables.
+        handles: Other models that share its layers.
+        journal: Gets every write, so that undoing it restores the model exactly.
+
+    Attributes:
+        moves: For optimizers, what became of each variable that shrank, by its `id`.
+        scripts: What was done.
+    """
+
+    def __init__(
+        self, model: Any, steps: Iterator[Edits], handles: list[Any], journal: Journal
+    ) -> None:
+        self._model, self._structure = model, Journal()
+        self._bypassed: set[int] = set()
+        self._cutters: dict[int, tuple[Any, Cutter]] = {}
+        self.moves: dict[int, Move] = {}
+        self.scripts: list[Script] = []
+        try:
+            for edits in steps:
+                self._apply(edits, handles, journal)
+        finally:
+            journal.absorb(self._structure)
+
+    @classmethod
+    def by_plan(
+        cls, graph: Prunable, plan: Plan, handles: list[Any], journal: Journal
+    ) -> "Shrinking":
+        def steps() -> Iterator[Edits]:
+            model, keep, edits = graph.model, plan.keep(graph), Edits()
+            # Branches go first, at the old widths; their constants then shrink like any other.
+            if plan.cuts:
+                yield Edits.removing(graph, plan)
+            present = set(map(id, model.variables))
+            masks = {key: keep[ids] for key, ids in by_axis(graph).items() if key[0] in present}
+            left = ChannelGraph(model, cautions=graph.cautions) if plan.cuts else graph
+            edits.narrow(left, _survivors(left, masks) if plan.cuts else keep)
+            yield _with_handles(edits, model, handles, masks)
+
+        return cls(graph.model, steps(), handles, journal)
+
+    @classmethod
+    def by_scripts(
+        cls, model: Any, scripts: Sequence[Script], handles: list[Any], journal: Journal
+    ) -> "Shrinking":
+        every = (read_script(script, model) for script in scripts)
+        steps = (_with_handles(edits, model, handles, edits.masks) for edits in every)
+        return cls(model, steps, handles, journal)
+
+    @property
+    def cutters(self) -> dict[int, Cutter]:
+        return {key: cutter for key, (_, cutter) in self._cutters.items()}
+
+    def _apply(self, edits: Edits, handles: list[Any], journal: Journal) -> None:
+        model, structure = self._model, self._structure
+        self.scripts.append(write_script(edits, model))
+        note_edits(edits, [model, *handles], structure)
+        for layer, axis in edits.hollows.values():
+            hollow(layer, axis, structure)
+        for node, (operand, offset) in edits.bypasses.values():
+            self._bypass(node, operand, offset)
+        if edits.bypasses:
+            self._remap(handles, structure)
+
+        for key, (variable, axes) in edits.variables.items():
+            self._cutters[key] = variable, (cutter := Cutter.of(variable, axes))
+            self.moves[key] = Move.of(variable, cutter.carry)
+            resizing.give_value(variable, cutter.cut(variable.numpy()), journal)
+        for tensor, change in edits.tensors.values():
+            resizing.narrow_tensor(tensor, change, structure)
+        for node, values in edits.constants.values():
+            args, kwargs = node_arguments(node, lambda x: x)
+            args = [values.get(position, value) for position, value in enumerate(args)]
+            rewiring.set_arguments(node, args, kwargs, structure)
+        for key, (operation, _) in (edits.inputs | edits.arguments).items():
+            changes = edits.inputs.get(key, (None, []))[1]
+            self._resize(operation, changes, edits.arguments.get(key, (None, {}))[1])
+        for handle in {id(x): x for x in [*handles, *_graphs_in(model)]}.values():
+            if id(handle) not in edits.inputs and stored_graph(handle) is not None:
+                changes = [edits.tensors.get(id(x), (x, None))[1] for x in handle.inputs]
+                resizing.narrow_inputs(handle, changes, structure)
+        changed = {*edits.inputs, *(id(node.operation) for node, _ in edits.bypasses.values())}
+        for other in [*handles, *all_layers(model)]:
+            if isinstance(other, keras.Model) and changed & set(map(id, all_layers(other))):
+                make_loadable(other)
+
+    def _bypass(self, node: Any, operand: int, offset: list[Any] | None) -> None:
+        self._bypassed.add(id(node))
+        add, name = node.operation, node.operation.name
+        rest = [x for place, x in enumerate(node.input_tensors) if place != operand]
+        dtype = add.dtype_policy.name if isinstance(add, keras.Layer) else node.outputs[0].dtype
+        if len(rest) == 1:
+            rewiring.substitute(node, offset_layer(name, offset, dtype), rest[0], self._structure)
+            return
+        if offset is not None:
+            rest[0] = offset_layer(f"{name}_offset{len(rest)}", offset, dtype)(rest[0])
+        rewiring.substitute(node, keras.layers.Add(name=name, dtype=dtype), rest, self._structure)
+
+    def _remap(self, handles: list[Any], journal: Journal) -> None:
+        graphs = [*_graphs_in(self._model), *filter(None, map(stored_graph, handles))]
+        for graph in {id(graph): graph for graph in graphs}.values():
+            if not self._bypassed.isdisjoint(map(id, ordered_nodes(graph))):
+                rewiring.remap(graph, journal)
+
+    def _resize(self, operation: Any, changes: list[Any], arguments: dict[str, Any]) -> None:
+        journal, kind = self._structure, type(operation)
+        if isinstance(operation, keras.Layer):
+            resizing.narrow_inputs(operation, changes, journal)
+            for name, value in list(vars(operation).items()):
+                if name.endswith("_initializer") and (plain := any_shape(value)) is not value:
+                    journal.set(operation, **{name: plain})
+        if kind is keras.layers.Normalization or (kind in RULES and not is_stock(kind)):
+            # It may have derived anything from its widths, so a new one works that out again.
+            donor = remake(operation, arguments)
+            keras.Layer.build_from_config(donor, keras.Layer.get_build_config(operation))
+            resizing.adopt_state(operation, donor, journal)
+        elif arguments:
+            resizing.set_arguments(operation, arguments, journal)
+        if isinstance(operation, keras.layers.Normalization):
+            resizing.refresh_statistics(operation, journal)
+
+    def revert(self, handles: list[Any], journal: Journal) -> dict[int, Move]:
+        """Brings back what was removed, with zeros for the channels' weights."""
+        moves = {key: Move.of(v, cutter.carry_back) for key, (v, cutter) in self._cutters.items()}
+        for variable, cutter in self._cutters.values():
+            value = variable.numpy()
+            value = cutter.carry_back(value, np.zeros(cutter.shape, value.dtype))
+            resizing.give_value(variable, value, journal)
+        journal.revert(self._structure)
+        self._remap(handles, journal)  # For handles that were made since.
+        return moves
+
+
+def _graphs_in(model: Any) -> list[Any]:
+    return [graph for layer in all_layers(model) if (graph := stored_graph(layer)) is not None]
+
+
+def _with_handles(edits: Edits, model: Any, handles: list[Any], masks: Any) -> Edits:
+    used = symbols_in(model)
+    for side in side_graphs(handles, model) if edits.variables else ():
+        edits.narrow(side, _survivors(side, masks))
+        used |= {id(symbol) for symbol, _ in side.flat.symbols}
+    edits.add_unused_nodes(used)
+    return edits
+
+
+def _survivors(graph: ChannelGraph, masks: dict[tuple[int, int], np.ndarray]) -> np.ndarray:
+    """For each channel of `graph`, whether it stays, going by the weights that it is on."""
+    ids, stays = linked(graph, masks)
+    keep = np.ones(graph.size, bool)
+    keep[ids[stays == 0]] = False
+    if (keep[ids] != stays).any() or (graph.pinned & ~keep).any():
+        raise ValueError(
+            f"'{graph.model.name}' shares the layers, and needs channels that would go"
+        )
+    return keep

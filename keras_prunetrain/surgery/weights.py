@@ -1,0 +1,143 @@
+"""Weights from any point of a run: the model first takes the architecture that they had."""
+
+import json
+import math
+import os
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+from keras_prunetrain.graph.flatten import require_model
+from keras_prunetrain.internals.classes import route
+from keras_prunetrain.internals.optimizers import optimizers_of, reset_averages, state_variables
+from keras_prunetrain.internals.sublayers import build_from_tree
+from keras_prunetrain.internals.weight_files import read_weights_file, write_note
+from keras_prunetrain.sparsity.plan import Prunable
+from keras_prunetrain.surgery.architecture import Architecture
+from keras_prunetrain.surgery.record import Record, shapes_of
+from keras_prunetrain.surgery.stored_shapes import fits, plan_for_file
+
+
+def load_weights(model: Any, path: str | os.PathLike[str]) -> Any:
+    """Loads a pruned model's weights into its dense definition, which shrinks to fit, in place.
+
+    Args:
+        model: The model as your code makes it, compiled or not. A subclassed one needn't be built.
+        path: A file from `save_weights`, `save` or `ModelCheckpoint`.
+
+    Returns:
+        `model`.
+
+    Example:
+        model = load_weights(build_my_model(), "pruned.weights.h5")
+    """
+    require_model(model)
+    file = read_weights_file(path)
+    plans = Record.from_text(file.note).plans if file and file.note else ()
+    if plans and (builds := json.loads(plans[0]).get("builds")):
+        build_from_tree(model, builds)
+    own(model)
+    model.load_weights(path)
+    return model
+
+
+def own(model: Any, record: Record | None = None) -> Architecture:
+    """The model's `Architecture`, through which its weights come and go from now on."""
+    route("get_weights", _get_weights)
+    route("set_weights", _set_weights)
+    route("load_weights", _load_weights)
+    route("save_own_variables", _save_own_variables)
+    return Architecture.of(model) or Architecture(model, record)
+
+
+class _Snapshot(list):
+    """Weights that know their architecture, where shapes alone could mean two."""
+
+    record: Record
+
+    def __reduce__(self) -> Any:
+        return list, (list(self),)
+
+
+def _get_weights(model: Any, stock: Callable[[], Any]) -> list[Any]:
+    snapshot = _Snapshot(stock())
+    snapshot.record = Architecture.record_of(model)
+    return snapshot
+
+
+def _set_weights(model: Any, stock: Callable[[Any], None], weights: Any) -> None:
+    if (owner := Architecture.of(model)) is None:
+        return stock(weights)
+    record = getattr(weights, "record", None)
+    if record is None or not record.extends(owner.first):
+        record = owner.with_shapes(shapes_of(weights)) or owner.record
+    change = None if record == owner.record else partial(owner.go_to, record)
+    with _restoring(owner, change):
+        stock(weights)
+    for optimizer in optimizers_of(model) if change is not None else ():
+        reset_averages(optimizer)  # Those of the channels that came back would be zero.
+
+
+def _load_weights(
+    model: Any, stock: Callable[..., None], filepath: Any, skip_mismatch: bool = False, **more: Any
+) -> None:
+    load = partial(stock, filepath, skip_mismatch=skip_mismatch, **more)
+    if (owner := Architecture.of(model)) is None:
+        return load()
+    file = read_weights_file(filepath)
+    record = Record.from_text(file.note) if file and file.note else None
+
+    def by_shapes() -> None:
+        owner.go_to(owner.first)
+        graph = Prunable(model)
+        if file and (plan := plan_for_file(graph, file)):
+            owner.shrink(graph, plan)
+
+    change: Callable[[], None] | None = None
+    if record is not None and record.extends(owner.first):
+        change = None if record == owner.record else partial(owner.go_to, record)
+    elif file is not None and not skip_mismatch and not fits(model, file):
+        change = by_shapes
+    with _restoring(owner, change):
+        load()
+
+
+def _save_own_variables(model: Any, stock: Callable[[Any], None], store: Any) -> None:
+    stock(store)
+    if (owner := Architecture.of(model)) is not None:
+        write_note(store, owner.record.to_text())
+
+
+@contextmanager
+def _restoring(owner: Architecture, change: Callable[[], None] | None) -> Iterator[None]:
+    """Makes a change for the weights that the block puts in. If that fails, nothing is lost."""
+    model = owner.model
+    owner.restores += 1
+    if change is None:
+        yield
+        return
+    size = _size(model)
+    state = [*model.weights, *(v for o in optimizers_of(model) for v in state_variables(o))]
+    values = [(variable, variable.numpy()) for variable in state]
+    try:
+        with owner.changing():
+            change()
+            yield
+    except BaseException:
+        for variable, value in values:
+            variable.assign(value)
+        raise
+    if _size(model) > size:
+        warnings.warn(
+            "Weights from before a rebuild were restored, so the model is again the larger "
+            f"network of that time ({_size(model):,} parameters). To choose among "
+            "pruned epochs only, give EarlyStopping a later `start_from_epoch`.",
+            stacklevel=5,
+        )
+
+
+def _size(model: Any) -> int:
+    """`count_params`, also for a trainer, which is never built."""
+    return sum(math.prod(weight.shape) for weight in model.weights)

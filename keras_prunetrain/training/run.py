@@ -1,0 +1,64 @@
+"""What one callback keeps of one model, from `fit` to `fit`."""
+
+from typing import Any
+
+from keras_prunetrain.distribution import worker_index
+from keras_prunetrain.graph.cost import Cost
+from keras_prunetrain.graph.tracing.pieces import example_for, leaves
+from keras_prunetrain.internals.trainer import overrides
+from keras_prunetrain.reporting.inference import compare_speed
+from keras_prunetrain.reporting.recorder import Recorder
+from keras_prunetrain.settings import Settings
+from keras_prunetrain.sparsity.levelling import is_trained
+from keras_prunetrain.sparsity.plan import Prunable
+from keras_prunetrain.surgery.architecture import Architecture
+from keras_prunetrain.surgery.copies import copy_model
+
+
+class Run:
+    """The model as the callback first got it is its dense one, which the budget refers to.
+
+    Attributes:
+        start: The record of the dense model's architecture.
+        began_trained: Whether that model had been trained before.
+        coefficient: The penalty's, once the first step has set it.
+    """
+
+    def __init__(self, architecture: Architecture, graph: Prunable, settings: Settings) -> None:
+        self.architecture = architecture
+        self.start = self._logged = architecture.record
+        self.dense = Cost.of(graph)
+        self.began_trained = is_trained(binding.variable for binding in graph.bindings)
+        self.coefficient: float | None = None
+        verbose = settings.verbose and worker_index(graph.model.distribute_strategy) == 0
+        self.recorder = Recorder(graph, architecture.origins, settings.to_json(), verbose)
+
+    @property
+    def epochs_done(self) -> int:
+        return len(self.recorder.log["epochs"])
+
+    def log_change(self, cost: Cost, position: float | None, seconds: float = 0.0) -> None:
+        """Brings the log up to the model's architecture. Between fits there is no `position`."""
+        if self._logged != self.architecture.record:
+            self._logged = self.architecture.record
+            self.recorder.rebuilt(position, seconds, cost, self.architecture.origins)
+
+    def complete_log(self) -> dict[str, Any]:
+        """The log of the model as it is now, with inference speed measured if it hasn't been."""
+        architecture, log = self.architecture, self.recorder.log
+        model, inputs = architecture.model, example_for(architecture.model).inputs
+        if self._logged != architecture.record:
+            shapes = [tuple(spec.shape) for spec in leaves(inputs)]
+            self.log_change(Cost.of(Prunable(model, (), shapes)), None)
+        if log["inference"] is None and overrides(model, "call"):
+            with architecture.visiting(self.start):
+                dense = copy_model(model)
+            log["inference"] = compare_speed(dense, model, inputs)
+        return log
+
+    def get_state(self) -> dict[str, Any]:
+        return {"coefficient": self.coefficient, "recorder": self.recorder.get_state()}
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        self.coefficient, self._logged = state["coefficient"], self.architecture.record
+        self.recorder.set_state(state["recorder"], self.architecture.origins)

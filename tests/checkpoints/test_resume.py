@@ -1,0 +1,139 @@
+import os
+import signal
+
+import keras
+import numpy as np
+import pytest
+import tensorflow as tf
+
+from keras_prunetrain import fit
+from keras_prunetrain.checkpoints import files as checkpoints
+from tests.helpers import assert_same_weights, batches, chain, images, residual
+
+X, Y = images(96)
+
+
+def data(batch_size, epoch):
+    order = np.random.default_rng(epoch).permutation(len(X))
+    return batches(X[order], Y[order])(batch_size)
+
+
+def train(folder, callbacks=(), make=residual, **changes):
+    keras.utils.set_random_seed(0)
+    model = make(keras.optimizers.Nadam(0.01))
+    arguments = {
+        "epochs": 4,
+        "batch_size": 16,
+        "interval": 0.7,
+        "max_batch_size": 32,
+        "memory_limit": 1e9,
+        **changes,
+    }
+    stock = [
+        keras.callbacks.LearningRateScheduler(lambda epoch, rate: rate * 0.9),
+        keras.callbacks.ReduceLROnPlateau("loss", patience=2, min_delta=1e9),
+    ]
+    history = fit(
+        model, data, checkpoint_dir=folder, callbacks=[*stock, *callbacks], verbose=0, **arguments
+    )
+    return model, history
+
+
+def at_step(step, action):
+    count = iter(range(1, 1000))
+    return keras.callbacks.LambdaCallback(
+        on_train_batch_end=lambda batch, logs: next(count) == step and action()
+    )
+
+
+@pytest.fixture(scope="module")
+def uninterrupted():
+    return train(None)
+
+
+@pytest.mark.parametrize(
+    "step, action, error",
+    [
+        (9, lambda: 1 / 0, ZeroDivisionError),
+        (1, lambda: os.kill(os.getpid(), signal.SIGINT), KeyboardInterrupt),
+        (7, lambda: os.kill(os.getpid(), signal.SIGTERM), SystemExit),
+    ],
+    ids=["crash", "ctrl-c", "sigterm"],
+)
+def test_a_resumed_run_ends_like_an_uninterrupted_one(step, action, error, uninterrupted, tmp_path):
+    with pytest.raises(error):
+        train(tmp_path, [at_step(step, action)])
+    progress = checkpoints.load_checkpoint(tmp_path).state["engine"]["progress"]
+    assert (progress["position"] % 1 > 0) == (error is not ZeroDivisionError)
+    model, history = train(tmp_path)
+    assert_same_weights(model.get_weights(), uninterrupted[0].get_weights(), atol=1e-6)
+    assert history.epoch == [0, 1, 2, 3]
+    for key in ("flops_ratio", "batch_size", "learning_rate"):
+        assert history.history[key] == uninterrupted[1].history[key]
+
+
+def test_finished_damaged_and_conflicting_runs(tmp_path):
+    expected = train(tmp_path, make=chain)[0].get_weights()
+    model, history = train(tmp_path, [at_step(1, lambda: 1 / 0)], make=chain)
+    assert_same_weights(model.get_weights(), expected)
+    assert len(history.history["loss"]) == 4
+
+    with pytest.raises(ValueError, match=r"target_flops=0.3 \(it had 0.5\), epochs=5 \(it had 4\)"):
+        train(tmp_path, make=chain, epochs=5, target_flops=0.3)
+    with pytest.raises(ValueError, match="a different one"):
+        train(tmp_path)
+
+    last = checkpoints.checkpoint_files(tmp_path)[-1]
+    content = bytearray(last.read_bytes())
+    content[len(content) // 2] ^= 1
+    last.write_bytes(content)
+    with pytest.warns(UserWarning, match="damaged; resuming from checkpoint-000003"):
+        assert_same_weights(train(tmp_path, make=chain)[0].get_weights(), expected, atol=1e-6)
+
+    for path in checkpoints.checkpoint_files(tmp_path):
+        path.write_bytes(b"")
+    with pytest.raises(ValueError, match="Every checkpoint"):
+        train(tmp_path, make=chain)
+
+
+def test_pickles_are_not_loaded(tmp_path):
+    class Trap:
+        def __reduce__(self):
+            return os.mkdir, (str(tmp_path / "ran"),)
+
+    checkpoints.save_checkpoint(tmp_path, checkpoints.Checkpoint({}, [np.array([Trap()])]))
+    with pytest.raises(ValueError, match="damaged"):
+        checkpoints.load_checkpoint(tmp_path)
+    assert not (tmp_path / "ran").exists()
+
+
+def test_a_newer_format_is_not_taken_for_damage(tmp_path):
+    checkpoints.save_checkpoint(tmp_path, checkpoints.Checkpoint({"version": 99}, []))
+    with pytest.raises(ValueError, match="upgrade"):
+        checkpoints.load_checkpoint(tmp_path)
+
+
+@pytest.mark.parametrize(
+    "source, message",
+    [
+        (tf.data.Dataset.range(3), "function from a batch size"),
+        (lambda size: (X, Y), "must return a batched"),
+        (lambda size: batches(X, Y)(size).repeat(), "never ends"),
+    ],
+)
+def test_bad_data(source, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        fit(chain(), source)
+
+
+def test_two_callbacks_of_one_class_each_get_their_own_state(tmp_path):
+    def callbacks():
+        return [
+            keras.callbacks.EarlyStopping(name, mode="min", patience=9)
+            for name in ("loss", "params")
+        ]
+
+    first, second = callbacks(), callbacks()
+    train(tmp_path, first, make=chain)
+    train(tmp_path, second, make=chain)
+    assert [c.best for c in second] == [c.best for c in first] and first[0].best < first[1].best

@@ -1,0 +1,51 @@
+import keras
+import pytest
+
+from keras_prunetrain import GroupLasso, PruneTrainCallback, analyze, fit
+from tests.helpers import batches, chain, finish, images, start
+
+X, Y = images(8)
+
+
+def test_another_backend_is_refused_before_the_first_step(monkeypatch):
+    model = chain()
+    monkeypatch.setattr(keras.backend, "backend", lambda: "jax")
+    for use in (
+        lambda: model.fit(X, Y, callbacks=[PruneTrainCallback()], verbose=0),
+        lambda: fit(model, batches(X, Y)),
+        lambda: analyze(model),
+    ):
+        with pytest.raises(RuntimeError, match="KERAS_BACKEND=tensorflow.*jax"):
+            use()
+    assert int(model.optimizer.iterations) == 0
+
+
+def test_a_missing_private_attribute_is_named():
+    model = chain()
+    del vars(model.optimizer)["_distribution_strategy"]
+    with pytest.raises(RuntimeError, match="lacks SGD._distribution_strategy.*pip install"):
+        model.fit(X, Y, callbacks=[PruneTrainCallback()], verbose=0)
+    assert int(model.optimizer.iterations) == 0
+
+
+@pytest.mark.slow
+def test_a_missing_private_function_is_named():
+    script = (
+        "import keras.src.ops.function as f; del f.map_graph; "
+        "from keras_prunetrain import PruneTrainCallback"
+    )
+    assert "lacks a part of keras.src.ops.function" in finish(start("-c", script), code=1)
+
+
+@pytest.mark.parametrize(
+    "imports",
+    ["keras_prunetrain, keras", pytest.param("keras, keras_prunetrain", marks=pytest.mark.slow)],
+)
+def test_a_saved_group_lasso_loads_after_a_plain_import(imports, tmp_path):
+    layer = keras.layers.Dense(3, kernel_regularizer=GroupLasso(0.25))
+    keras.Sequential([keras.Input((4,)), layer]).save(tmp_path / "model.keras")
+    script = (
+        f"import sys, {imports}; "
+        "print(keras.models.load_model(sys.argv[1]).layers[0].kernel_regularizer.coefficient)"
+    )
+    assert finish(start("-c", script, tmp_path / "model.keras")).split()[-1] == "0.25"
