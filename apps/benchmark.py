@@ -10,18 +10,24 @@ sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
 from absl import app, flags
 from benchmarks.job import NEEDS, SUITES, Job
 from benchmarks.table import tables
+from benchmarks.tracks import running
+from benchmarks.tracks.results import draw, track_tables
+from benchmarks.tracks.trial import TRACKS, Trial
 from benchmarks.workers import saved_result
 
 MICRO = (
-    *("step_overhead", "input_pipeline", "memory_estimate"),
-    *("surgery_speed", "memory_after_rebuilds"),
+    *("step_overhead", "tiny_step", "input_pipeline", "memory_estimate"),
+    *("surgery_speed", "memory_after_rebuilds", "analysis_time"),
 )
 
 FLAGS = flags.FLAGS
-flags.DEFINE_enum("suite", "quick", [*SUITES, "micro", "paper_rule"], "What to measure.")
+flags.DEFINE_enum(
+    "suite", "quick", [*SUITES, *TRACKS, "mobile_step", "micro", "paper_rule"], "What to measure."
+)
+flags.DEFINE_string("pretrained", None, "For finetune and mobile_step: a .keras classifier.")
 flags.DEFINE_string("dataset", "sample", "As for apps/train.py; it must fit in memory.")
 flags.DEFINE_string("output_dir", None, "For the results. Default: runs/benchmark-SUITE.")
-flags.DEFINE_integer("seeds", 1, "How many seeds each arm runs with.", lower_bound=1)
+flags.DEFINE_integer("seeds", None, "For each arm. Default: 3 in a track, else 1.", lower_bound=1)
 flags.DEFINE_float("epochs", None, "Default: the suite's.", lower_bound=0.01)
 flags.DEFINE_list("networks", None, "Default: the suite's.")
 flags.DEFINE_list("arms", None, "Default: the suite's.")
@@ -29,6 +35,8 @@ flags.DEFINE_float("validation_fraction", 0.0, "To tune: score on this share of 
 
 
 def main(argv: list[str]) -> None:
+    if FLAGS.suite in ("finetune", "mobile_step") and not Path(FLAGS.pretrained or "").is_file():
+        raise app.UsageError(f"--suite={FLAGS.suite} needs a .keras file as --pretrained.")
     folder = Path(FLAGS.output_dir or f"runs/benchmark-{FLAGS.suite}")
     folder.mkdir(parents=True, exist_ok=True)
     arrays, source = folder / "data.npz", {"dataset": FLAGS.dataset}
@@ -36,7 +44,16 @@ def main(argv: list[str]) -> None:
         folder / "data.json", source, "benchmarks.workers:decode", FLAGS.dataset, arrays
     )
     print(data["description"], flush=True)
-    if FLAGS.suite in SUITES:
+    if FLAGS.suite in TRACKS:
+        trials = _dense_trials(FLAGS.suite, str(arrays), data)
+        runs = [run for t in trials for run in running.run_track(folder, t, FLAGS.seeds or 3)]
+        draw(runs, folder / "accuracy_against_time.png")
+        text = track_tables(runs)
+    elif FLAGS.suite == "mobile_step":
+        dense = _dense_trials("finetune", str(arrays), data)[0]
+        times = running.step_times(folder, dataclasses.replace(dense, precision=data["precision"]))
+        text = "\n".join(f"{name}: {seconds:.3f} s" for name, seconds in times.items())
+    elif FLAGS.suite in SUITES:
         text = tables(_run_arms(folder, str(arrays), data["precision"]))
     else:
         pieces: dict[str, tuple[Any, ...]] = {
@@ -53,6 +70,21 @@ def main(argv: list[str]) -> None:
     print(text)
 
 
+def _dense_trials(track: str, arrays: str, data: dict[str, Any]) -> list[Trial]:
+    trials = []
+    for work in TRACKS[track]:
+        if work.network in (FLAGS.networks or [work.network]):
+            per_epoch = min(work.examples, data["examples"]) // work.batch_size
+            steps = round((FLAGS.epochs or work.epochs) * per_epoch)
+            # Depthwise networks are slower in bfloat16, PyTorch's by far.
+            precision = "float32" if work.is_pretrained else data["precision"]
+            shared = precision, arrays, FLAGS.pretrained
+            trials.append(Trial(work, "dense", "", 0, *shared, work.target_flops, steps))
+    if not trials:
+        raise app.UsageError(f"--networks takes {','.join(w.network for w in TRACKS[track])}.")
+    return trials
+
+
 def _run_arms(folder: Path, arrays: str, fast_precision: str) -> list[dict[str, Any]]:
     suite = SUITES[FLAGS.suite]
     wanted = set(FLAGS.arms or suite.arms)
@@ -61,7 +93,7 @@ def _run_arms(folder: Path, arrays: str, fast_precision: str) -> list[dict[str, 
     wanted.update(*(NEEDS.get(arm, ()) for arm in list(wanted)))
     precision = fast_precision if suite.precision == "auto" else suite.precision
     results: list[dict[str, Any]] = []
-    for seed in range(FLAGS.seeds):
+    for seed in range(FLAGS.seeds or 1):
         for network in FLAGS.networks or suite.networks:
             done: dict[str, dict[str, Any]] = {}
             for arm in (arm for arm in suite.arms if arm in wanted):

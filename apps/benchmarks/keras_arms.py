@@ -55,9 +55,7 @@ def run(job: Job) -> dict[str, Any]:
     result["flops_ratio"] = analyze(model).flops / dense_flops
     result["batch_size"] = history.history.get("batch_size", [job.batch_size])[-1]
     if callback is not None:
-        result["rebuild_seconds"] = sum(
-            r["seconds"] for r in callback._engine.recorder.log["rebuilds"]
-        )
+        result["rebuild_seconds"] = sum(r["seconds"] for r in callback.run_log["rebuilds"])
     if job.arm in ("ours", "narrow"):
         result.update(_export_speeds(job, model, data))
     return result

@@ -1,8 +1,10 @@
 """Ratios that need no training run. Each pair is timed in turns, so that noise hits both alike."""
 
 import gc
+import threading
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from statistics import median
 from typing import Any
@@ -12,7 +14,9 @@ import numpy as np
 import psutil
 import tensorflow as tf
 
-from keras_prunetrain import PruneTrainCallback, build_model, prune
+from benchmarks.tracks.own_code import ViT
+from keras_prunetrain import PruneTrainCallback, analyze, build_model, prune
+from keras_prunetrain.batches.parts import Part
 from keras_prunetrain.cli.recipe import compile_sgd
 from keras_prunetrain.data import load_data
 from keras_prunetrain.graph.cost import Cost
@@ -22,7 +26,10 @@ from keras_prunetrain.models.resnet import cifar_resnet
 from keras_prunetrain.sparsity.penalty import Penalty
 from keras_prunetrain.sparsity.plan import Prunable
 from keras_prunetrain.sparsity.scoring import Scorer
-from keras_prunetrain.training.step import Knobs, TrainStep
+from keras_prunetrain.sparsity.switches import Switches
+from keras_prunetrain.step.runner import Runner
+from keras_prunetrain.step.train_step import Knobs, Tally, TrainStep
+from keras_prunetrain.surgery.fading import Fader
 
 Figures = dict[str, float]
 
@@ -38,16 +45,19 @@ def _seconds(functions: list[Callable[[], Any]], turns: int) -> list[float]:
 
 
 def _step(model: Any, pruning: bool = False, fast: bool = True) -> Callable[[], Any]:
-    batch = [(tf.random.normal((128, 32, 32, 3)), tf.one_hot(tf.zeros(128, "int32"), 10))]
+    batch = [Part((tf.random.normal((128, 32, 32, 3)), tf.one_hot(tf.zeros(128, "int32"), 10)))]
     if not model.compiled:
         compile_sgd(model, 1e-3)
-        build_training_state(model, batch[0])
+        build_training_state(model, batch[0].data)
     graph = Prunable(model)
-    penalty, scorer = (Penalty(graph), Scorer(graph)) if pruning else (None, None)
+    switches, layers = Switches(graph), model.layers if fast else []
+    penalty = Penalty(graph) if pruning else None
+    scorer, fader = (Scorer(switches), Fader(switches)) if pruning else (None, None)
+    runner = Runner(model, TrainStep(model, penalty, scorer, fader, [], layers, None).__call__)
+    zero = tf.zeros((), "float64")
+    inputs = Knobs(1e-4, scores=pruning).on_device(), fader.masks if fader else zero
     step = partial(
-        TrainStep(model, penalty, scorer, model.layers if fast else []),
-        batch,
-        Knobs(1e-4, 1, pruning, False),
+        runner.one, batch, True, inputs, Tally(zero, zero, scorer.totals if scorer else zero)
     )
     step()
     return step
@@ -62,6 +72,52 @@ def step_overhead(dataset: str) -> Figures:
         figures[f"{name}: step with penalty and scoring / without"] = pruning / fast
         figures[f"{name}: fast step / stock step"] = fast / stock
     return figures
+
+
+class _CallTimer(keras.callbacks.Callback):
+    """Times each call of the train function, and then lets the other `fit` have its turn."""
+
+    def __init__(self, turn: threading.Semaphore, other: threading.Semaphore) -> None:
+        super().__init__()
+        self.seconds: list[float] = []
+        self._turn, self._other = turn, other
+
+    def on_train_batch_begin(self, batch: int, logs: Any = None) -> None:
+        if not self._turn.acquire(timeout=300):
+            raise RuntimeError("The other `fit` has failed.")
+        self._started = time.perf_counter()
+
+    def on_train_batch_end(self, batch: int, logs: Any = None) -> None:
+        self.seconds.append(time.perf_counter() - self._started)
+        self._other.release()
+
+
+def tiny_step(dataset: str) -> Figures:
+    """With steps this short, any work of ours on the host shows, as it would beside a GPU."""
+    keras.config.set_dtype_policy("float32")
+    calls, steps = 400, 32
+    x, y = np.random.rand(calls * steps * 8, 6, 6, 3), np.random.randint(3, size=calls * steps * 8)
+    turns = threading.Semaphore(1), threading.Semaphore(0)
+    timers = _CallTimer(*turns), _CallTimer(*turns[::-1])
+
+    def fit(callbacks: list[Any]) -> None:
+        convolutions = [keras.layers.Conv2D(32, 3, activation="relu") for _ in range(2)]
+        head = [keras.layers.Flatten(), keras.layers.Dense(3, activation="softmax")]
+        model = keras.Sequential([keras.Input((6, 6, 3)), *convolutions, *head])
+        model.compile("adam", "sparse_categorical_crossentropy", steps_per_execution=steps)
+        model.fit(x.astype("float32"), y, batch_size=8, verbose=0, callbacks=callbacks)
+
+    ours = PruneTrainCallback(interval=0.125, grow_batch=False, verbose=False)
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(fit, [[timers[0]], [ours, timers[1]]]))
+    ratios = np.divide(timers[1].seconds, timers[0].seconds)
+    return {
+        "tiny step / stock Keras's, in the first stage of the descent": median(
+            ratios[: calls // 8]
+        ),
+        "tiny step / stock Keras's, in the whole descent": median(ratios[: calls // 2]),
+        "tiny step / stock Keras's, after the descent": median(ratios[calls // 2 :]),
+    }
 
 
 def input_pipeline(dataset: str) -> Figures:
@@ -134,6 +190,24 @@ def memory_after_rebuilds(dataset: str) -> Figures:
     if model.layers[0].filters != 64 - 31:
         raise RuntimeError("Some epochs ended without a rebuild.")
     return {"resident memory after 30 rebuilds / after 3": resident[30] / resident[3]}
+
+
+def analysis_time(dataset: str) -> Figures:
+    """The seconds of `analyze`. The ViTs are subclassed, so their code is traced and probed."""
+
+    def vit(depth: int) -> Any:
+        model = ViT(10, depth=depth)
+        model(np.zeros((1, 32, 32, 3), "float32"))
+        return model
+
+    models = {"ResNet50": keras.applications.ResNet50(weights=None)}
+    models |= {f"a ViT of {depth} blocks": vit(depth) for depth in (12, 48)}
+    seconds = {}
+    for name, model in models.items():
+        started = time.perf_counter()
+        analyze(model, data=np.zeros((1, 32, 32, 3), "float32") if type(model) is ViT else None)
+        seconds[f"Seconds to analyze {name}"] = time.perf_counter() - started
+    return seconds
 
 
 def run(name: str, dataset: str, precision: str) -> Figures:

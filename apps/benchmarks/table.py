@@ -36,16 +36,16 @@ def tables(results: list[dict[str, Any]]) -> str:
             if result["job"]["network"] == network:
                 arms.setdefault(result["job"]["arm"], []).append(result)
         titles = [network, *(title for title, _, _ in _COLUMNS.values()), "Accuracy by seed"]
-        lines += ["", _row(titles), _row(["---"] * len(titles))]
+        lines += ["", row(titles), row(["---"] * len(titles))]
         for arm, runs in arms.items():
             cells = [
                 form.format(scale * mean(run[key] for run in runs)) if key in runs[0] else ""
                 for key, (_, form, scale) in _COLUMNS.items()
             ]
-            lines.append(_row([arm, *cells, ", ".join(f"{100 * r['accuracy']:.1f}" for r in runs)]))
+            lines.append(row([arm, *cells, ", ".join(f"{100 * r['accuracy']:.1f}" for r in runs)]))
         if "ours" in arms:
-            lines += ["", _row([f"{network}, ours", "Measured"]), _row(["---"] * 2)]
-            lines += map(_row, _comparisons(arms))
+            lines += ["", row([f"{network}, ours", "Measured"]), row(["---"] * 2)]
+            lines += map(row, _comparisons(arms))
     return "\n".join(lines)
 
 
@@ -67,5 +67,5 @@ def _comparisons(arms: dict[str, list[dict[str, Any]]]) -> Iterator[list[str]]:
     yield ["Rebuilds / wall time", own("rebuild_seconds", "seconds")]
 
 
-def _row(cells: list[str]) -> str:
+def row(cells: list[str]) -> str:
     return f"| {' | '.join(cells)} |"

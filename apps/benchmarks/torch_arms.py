@@ -32,7 +32,7 @@ def run(job: Job) -> dict[str, Any]:
     model = torch_networks.build(job.network, x.shape[-1], int(y.max()) + 1)
     model = model.to(memory_format=torch.channels_last)
     example = prepare(x[:1])
-    dense_macs = _macs(model, example)
+    dense_macs = macs(model, example)
     autocast = torch.autocast("cpu", torch.bfloat16, job.precision == "mixed_bfloat16")
     steps = round(job.epochs * math.ceil(len(x) / job.batch_size))
     if pruning := job.arm == "torch_pruning":
@@ -57,7 +57,7 @@ def run(job: Job) -> dict[str, Any]:
     with torch.no_grad(), autocast:
         guesses = torch.cat([model.eval()(prepare(part)).argmax(1) for part in test_x.split(250)])
     result["accuracy"] = (guesses == test_y).float().mean().item()
-    result["flops_ratio"] = _macs(model, example) / dense_macs
+    result["flops_ratio"] = macs(model, example) / dense_macs
     return result
 
 
@@ -89,12 +89,12 @@ def _prune(model: Any, example: Any, ratio: float, block: int) -> None:
 
 def _cut_for(model: Any, example: Any, flops_ratio: float) -> tuple[float, int]:
     """The share of channels to remove, and the largest (fastest) block that gets near the FLOPs."""
-    dense = _macs(model, example)
+    dense = macs(model, example)
 
     def miss(ratio: float, block: int) -> tuple[float, float]:
         trial = copy.deepcopy(model)
         _prune(trial, example, ratio, block)
-        return abs(_macs(trial, example) / dense - flops_ratio), ratio
+        return abs(macs(trial, example) / dense - flops_ratio), ratio
 
     for block in (16, 8, 4):
         gap, ratio = min(miss(n / 32, block) for n in range(4, 24))
@@ -103,7 +103,7 @@ def _cut_for(model: Any, example: Any, flops_ratio: float) -> tuple[float, int]:
     return ratio, block
 
 
-def _macs(model: Any, example: Any) -> float:
+def macs(model: Any, example: Any) -> float:
     """Counted as ours are: convolutions and dense layers only."""
     counts: list[int] = []
 

@@ -3,9 +3,11 @@
 import importlib
 import json
 import multiprocessing
+import os
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
@@ -14,23 +16,38 @@ from keras_prunetrain.cli.quiet import quiet_startup
 
 # These run as a user's own program does, on the kernels that TensorFlow picks for the CPU.
 _DEFAULT_KERNELS = ("stock", "callback")
+# Without these, glibc hands each large tensor back to the system, and PyTorch's step can take twice
+# as long. TensorFlow has an allocator of its own.
+_TUNED_ALLOCATOR = {
+    "MALLOC_MMAP_THRESHOLD_": str(2**32 - 1),
+    "MALLOC_TRIM_THRESHOLD_": str(2**32 - 1),
+}
 
 
 def saved_result(path: Path, job: dict[str, Any], function: str, *arguments: Any) -> dict[str, Any]:
     """The result in `path` if it is there; else calls `module:function` anew and saves it."""
     if not path.exists():
         print(f"Running {path.stem} ...", flush=True)
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            result = pool.submit(_call, function, arguments, job.get("arm")).result()
+        result = in_new_process(function, *arguments, arm=job.get("arm"))
+        path.parent.mkdir(parents=True, exist_ok=True)
         partial = path.with_suffix(".partial")
         partial.write_text(json.dumps({"version": 1, "job": job, **result}, indent=1))
         partial.replace(path)
     result = json.loads(path.read_text())
+    job = json.loads(json.dumps(job))
     if changed := [key for key, value in job.items() if result["job"].get(key) != value]:
         raise SystemExit(
             f"{path} was run with another {', '.join(changed)}. Use a new --output_dir."
         )
     return result
+
+
+def in_new_process(function: str, *arguments: Any, arm: str | None = None) -> Any:
+    with (
+        mock.patch.dict(os.environ, _TUNED_ALLOCATOR if "torch" in function else {}),
+        ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,
+    ):
+        return pool.submit(_call, function, arguments, arm).result()
 
 
 def _call(function: str, arguments: tuple[Any, ...], arm: str | None) -> Any:
@@ -54,4 +71,5 @@ def decode(dataset: str, path: Path) -> dict[str, Any]:
         pairs = [(x.numpy().astype("uint8"), y.numpy().argmax(1)) for x, y in batches]
         arrays[f"x_{split}"], arrays[f"y_{split}"] = map(np.concatenate, zip(*pairs, strict=True))
     np.savez(path, **arrays)
-    return {"description": data.description, "precision": resolve_precision("auto")}
+    precision = resolve_precision("auto")
+    return {"description": data.description, "precision": precision, "examples": data.train_size}

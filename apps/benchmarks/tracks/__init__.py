@@ -1,0 +1,1 @@
+"""Ours against every other way to a model of the same size in the same time."""

@@ -1,0 +1,69 @@
+"""Running a track: the rivals' tuning, then each seed's arms in turn."""
+
+import tempfile
+from dataclasses import asdict, replace
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+from benchmarks.tracks.trial import RIVALS, TUNING_SEED, TUNING_SHARE, Trial
+from benchmarks.workers import in_new_process, saved_result
+
+Result = dict[str, Any]
+
+
+def run_track(folder: Path, dense: Trial, seeds: int) -> list[Result]:
+    """`dense` is the dense arm's trial, from which the others follow."""
+    knobs = _tune(folder, dense)
+    results = []
+    for seed in range(seeds):
+        trial = replace(dense, seed=seed)
+        results += [_result(folder, trial), ours := _result(folder, replace(trial, arm="ours"))]
+        results += [_result(folder, _against(ours, trial, *pair)) for pair in knobs.items()]
+    return [result for result in results if "accuracy" in result]
+
+
+def _tune(folder: Path, dense: Trial) -> dict[str, str]:
+    """Each rival's best knob on held-out training images."""
+    steps = max(2, round(TUNING_SHARE * dense.steps))
+    trial = replace(dense, seed=TUNING_SEED, steps=steps, validate=True)
+    ours = _result(folder / "tuning", replace(trial, arm="ours"))
+    knobs = {}
+    for arm in dense.work.rivals:
+        tried = {
+            knob: _result(folder / "tuning", _against(ours, trial, arm, knob)).get("accuracy", -1)
+            for knob in RIVALS[arm]
+            if len(RIVALS[arm]) > 1
+        }
+        knobs[arm] = max(RIVALS[arm], key=lambda knob: tried.get(knob, 0))
+    return knobs
+
+
+def _against(ours: Result, trial: Trial, arm: str, knob: str) -> Trial:
+    return replace(trial, arm=arm, knob=knob, flops=ours["flops_ratio"], seconds=ours["seconds"])
+
+
+def _result(folder: Path, trial: Trial, turn: str = "") -> Result:
+    name = " ".join([trial.work.network, trial.arm, trial.knob, str(trial.seed), turn])
+    path = folder / f"{'-'.join(name.split())}.json"
+    identity = {k: v for k, v in asdict(trial).items() if k not in ("data", "pretrained")}
+    if not trial.arm.startswith("torch"):
+        return saved_result(path, identity, "benchmarks.tracks.keras_trial:run", trial)
+    with tempfile.TemporaryDirectory() as scratch:
+        outline = Path(scratch) / "outline"
+        if not path.exists():
+            in_new_process("benchmarks.tracks.keras_trial:write_outline", trial, outline)
+        return saved_result(path, identity, "benchmarks.tracks.torch_trial:run", trial, outline)
+
+
+def step_times(folder: Path, dense: Trial, turns: int = 3, steps: int = 25) -> dict[str, float]:
+    """The seconds of a dense step in each framework and precision, in turns."""
+    times: dict[str, list[float]] = {}
+    for turn in range(turns):
+        for precision in dict.fromkeys(["float32", dense.precision]):
+            for arm, name in (("dense", "ours"), ("torch", "PyTorch")):
+                work = replace(dense.work, examples=steps * dense.work.batch_size)
+                trial = replace(dense, work=work, arm=arm, precision=precision, steps=steps)
+                result = _result(folder, replace(trial, scored=False), f"{precision} {turn}")
+                times.setdefault(f"{name}, {precision}", []).append(result["step_seconds"])
+    return {name: median(values) for name, values in times.items()}
