@@ -64,7 +64,8 @@ def main(argv: list[str]) -> None:
                 n: ("benchmarks.micro:run", n, FLAGS.dataset, data["precision"]) for n in MICRO
             }
         results = [saved_result(folder / f"{n}.json", source, *call) for n, call in pieces.items()]
-        figures = [(k, v) for r in results for k, v in r.items() if k not in ("version", "job")]
+        header = ("version", "job", "machine")
+        figures = [(k, v) for r in results for k, v in r.items() if k not in header]
         text = "\n".join(f"{name}: {value:.5g}" for name, value in figures)
     (folder / "results.md").write_text(text + "\n")
     print(text)

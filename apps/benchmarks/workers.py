@@ -4,6 +4,9 @@ import importlib
 import json
 import multiprocessing
 import os
+import platform
+import re
+import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -31,7 +34,8 @@ def saved_result(path: Path, job: dict[str, Any], function: str, *arguments: Any
         result = in_new_process(function, *arguments, arm=job.get("arm"))
         path.parent.mkdir(parents=True, exist_ok=True)
         partial = path.with_suffix(".partial")
-        partial.write_text(json.dumps({"version": 1, "job": job, **result}, indent=1))
+        header = {"version": 1, "job": job, "machine": machine()}
+        partial.write_text(json.dumps({**header, **result}, indent=1))
         partial.replace(path)
     result = json.loads(path.read_text())
     job = json.loads(json.dumps(job))
@@ -40,6 +44,25 @@ def saved_result(path: Path, job: dict[str, Any], function: str, *arguments: Any
             f"{path} was run with another {', '.join(changed)}. Use a new --output_dir."
         )
     return result
+
+
+def machine() -> str:
+    """The kind of processor and its number of cores."""
+    info = Path("/proc/cpuinfo")
+    first = info.read_text().split("\n\n")[0] if info.exists() else ""
+    kind = re.findall(r"^(?:cpu family|model|model name|CPU part)\s*: (.*)", first, re.MULTILINE)
+    return f"{' '.join(kind) or platform.processor()}, {os.cpu_count()} cores"
+
+
+def restart_if_moved(paths: list[Path]) -> None:
+    """Sets aside an unfinished group of results that another machine began: times don't compare."""
+    done, here = [path for path in paths if path.exists()], machine()
+    others = {json.loads(path.read_text()).get("machine", here) for path in done} - {here}
+    if others and len(done) < len(paths):
+        aside = Path(tempfile.mkdtemp(prefix="other-machine-", dir=done[0].parent))
+        print(f"{len(done)} arms ran on {min(others)}. They move to {aside}, and run again.")
+        for path in done:
+            path.rename(aside / path.name)
 
 
 def in_new_process(function: str, *arguments: Any, arm: str | None = None) -> Any:

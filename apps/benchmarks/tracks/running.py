@@ -7,7 +7,7 @@ from statistics import median
 from typing import Any
 
 from benchmarks.tracks.trial import RIVALS, TUNING_SEED, TUNING_SHARE, Trial
-from benchmarks.workers import in_new_process, saved_result
+from benchmarks.workers import in_new_process, restart_if_moved, saved_result
 
 Result = dict[str, Any]
 
@@ -18,6 +18,7 @@ def run_track(folder: Path, dense: Trial, seeds: int) -> list[Result]:
     results = []
     for seed in range(seeds):
         trial = replace(dense, seed=seed)
+        _restart_if_moved(folder, trial, [("dense", ""), ("ours", ""), *knobs.items()])
         results += [_result(folder, trial), ours := _result(folder, replace(trial, arm="ours"))]
         results += [_result(folder, _against(ours, trial, *pair)) for pair in knobs.items()]
     return [result for result in results if "accuracy" in result]
@@ -27,13 +28,15 @@ def _tune(folder: Path, dense: Trial) -> dict[str, str]:
     """Each rival's best knob on held-out training images."""
     steps = max(2, round(TUNING_SHARE * dense.steps))
     trial = replace(dense, seed=TUNING_SEED, steps=steps, validate=True)
+    pairs = [(a, knob) for a in dense.work.rivals for knob in RIVALS[a] if len(RIVALS[a]) > 1]
+    _restart_if_moved(folder / "tuning", trial, [("ours", ""), *pairs])
     ours = _result(folder / "tuning", replace(trial, arm="ours"))
     knobs = {}
     for arm in dense.work.rivals:
         tried = {
             knob: _result(folder / "tuning", _against(ours, trial, arm, knob)).get("accuracy", -1)
             for knob in RIVALS[arm]
-            if len(RIVALS[arm]) > 1
+            if (arm, knob) in pairs
         }
         knobs[arm] = max(RIVALS[arm], key=lambda knob: tried.get(knob, 0))
     return knobs
@@ -43,9 +46,17 @@ def _against(ours: Result, trial: Trial, arm: str, knob: str) -> Trial:
     return replace(trial, arm=arm, knob=knob, flops=ours["flops_ratio"], seconds=ours["seconds"])
 
 
-def _result(folder: Path, trial: Trial, turn: str = "") -> Result:
+def _restart_if_moved(folder: Path, trial: Trial, arms: list[tuple[str, str]]) -> None:
+    restart_if_moved([_path(folder, replace(trial, arm=arm, knob=knob)) for arm, knob in arms])
+
+
+def _path(folder: Path, trial: Trial, turn: str = "") -> Path:
     name = " ".join([trial.work.network, trial.arm, trial.knob, str(trial.seed), turn])
-    path = folder / f"{'-'.join(name.split())}.json"
+    return folder / f"{'-'.join(name.split())}.json"
+
+
+def _result(folder: Path, trial: Trial, turn: str = "") -> Result:
+    path = _path(folder, trial, turn)
     identity = {k: v for k, v in asdict(trial).items() if k not in ("data", "pretrained")}
     if not trial.arm.startswith("torch"):
         return saved_result(path, identity, "benchmarks.tracks.keras_trial:run", trial)

@@ -1,0 +1,68 @@
+"""The order in which a track runs its arms, with a stand-in for the training itself."""
+
+import importlib
+import json
+from pathlib import Path
+
+import pytest
+
+
+@pytest.fixture
+def track(monkeypatch, tmp_path):
+    """Runs two seeds on the named machine, stops before arm `stop_at`, and lists what ran."""
+    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "apps")
+    workers, running, trials = (
+        importlib.import_module(f"benchmarks.{name}")
+        for name in ("workers", "tracks.running", "tracks.trial")
+    )
+    work = trials.Work("resnet20", ("narrow",))
+    dense = trials.Trial(work, "dense", "", 0, "float32", "", None, 0.5, 100)
+
+    def run(machine, stop_at=None):
+        ran = []
+
+        def train(function, trial, arm):
+            if (trial.arm, trial.knob, trial.seed) == stop_at:
+                raise InterruptedError
+            ran.append(trial)
+            accuracy = 0.6 if trial.knob == "8" else 0.5
+            return {"accuracy": accuracy, "flops_ratio": 0.47, "seconds": 60 + trial.seed}
+
+        monkeypatch.setattr(workers, "machine", lambda: machine)
+        monkeypatch.setattr(workers, "in_new_process", train)
+        if stop_at:
+            with pytest.raises(InterruptedError):
+                running.run_track(tmp_path, dense, 2)
+        else:
+            assert len(running.run_track(tmp_path, dense, 2)) == 6
+        return ran
+
+    return run
+
+
+def test_a_rival_tunes_on_held_out_images_and_gets_our_time_and_flops(track):
+    rivals = [trial for trial in track("a") if trial.arm == "narrow"]
+    assert [(t.knob, t.seed, t.validate, t.seconds, t.flops) for t in rivals] == [
+        ("16", 100, True, 160, 0.47),
+        ("8", 100, True, 160, 0.47),
+        ("8", 0, False, 60, 0.47),
+        ("8", 1, False, 61, 0.47),
+    ]
+
+
+def test_a_track_goes_on_where_it_stopped(track):
+    track("a", stop_at=("narrow", "8", 1))
+    assert [(trial.arm, trial.seed) for trial in track("a")] == [("narrow", 1)]
+    assert track("b") == []
+
+
+def test_an_unfinished_seed_starts_again_on_another_machine(track, tmp_path):
+    track("a", stop_at=("narrow", "8", 1))
+    assert [(t.arm, t.seed) for t in track("b")] == [("dense", 1), ("ours", 1), ("narrow", 1)]
+    kept = [json.loads(path.read_text()) for path in tmp_path.glob("other-machine-*/*")]
+    assert [result["machine"] for result in kept] == ["a", "a"]
+
+
+def test_unfinished_tuning_starts_again_on_another_machine(track):
+    track("a", stop_at=("narrow", "8", 100))
+    assert [trial.knob for trial in track("b") if trial.validate] == ["", "16", "8"]
