@@ -11,14 +11,14 @@ from matplotlib.figure import Figure
 from benchmarks.table import row
 
 Runs = list[dict[str, Any]]
-# For each arm: its name, and its colour.
+# For each arm: its name, its colour and its marker.
 _ARMS = {
-    "dense": ("Dense", "#5b6577"),
-    "ours": ("PruneTrain", "#d9480f"),
-    "narrow": ("Uniformly narrow", "#1971c2"),
-    "shallow": ("Blocks deleted", "#2f9e44"),
-    "low_resolution": ("Lower resolution", "#0c8599"),
-    "torch_pruning": ("Torch-Pruning", "#7048e8"),
+    "dense": ("Dense", "#5b6577", "o"),
+    "ours": ("PruneTrain", "#d9480f", "*"),
+    "narrow": ("Uniformly narrow", "#1971c2", "D"),
+    "shallow": ("Blocks deleted", "#2f9e44", "s"),
+    "low_resolution": ("Lower resolution", "#0c8599", "^"),
+    "torch_pruning": ("Torch-Pruning", "#7048e8", "v"),
 }
 _TITLES = {
     "half_vgg11": "Half-width VGG11",
@@ -87,20 +87,26 @@ def _comparisons(arms: dict[str, Runs]) -> Iterator[list[str]]:
 
 
 def draw(results: Runs, path: Path) -> None:
-    """Accuracy against training time: each arm's mean, with its seeds as small dots."""
+    """Accuracy against training time: each arm's mean, with its seeds as small marks."""
     groups = _grouped(results)
-    figure = Figure(figsize=(5.2 * len(groups), 3.6), layout="constrained")
+    figure = Figure(figsize=(5.6 * len(groups), 4.4), layout="constrained")
     panels = figure.subplots(1, len(groups), squeeze=False)[0]
     for axes, (title, arms) in zip(panels, groups.items(), strict=True):
         for arm, runs in arms.items():
-            name, colour = _ARMS[arm]
+            name, colour, marker = _ARMS[arm]
             x, y = [run["seconds"] for run in runs], [100 * run["accuracy"] for run in runs]
             label = f"{name}, {mean(run['flops_ratio'] for run in runs):.0%} of the FLOPs"
-            axes.scatter(x, y, 14, colour, alpha=0.45, linewidths=0)
-            axes.scatter(mean(x), mean(y), 70, colour, label=label, edgecolors="white")
+            # Hollow, so that arms which tie don't hide each other.
+            axes.scatter(x, y, 14, "none", marker, edgecolors=colour, alpha=0.6)
+            fill = colour if arm == "ours" else "none"
+            axes.scatter(
+                mean(x), mean(y), 110, fill, marker, label=label, edgecolors=colour, lw=1.5
+            )
         axes.set(title=title, xlabel="Training time, s", ylabel="Test accuracy, %")
         axes.set_xlim(left=0)
         axes.grid(alpha=0.25)
         axes.spines[["top", "right"]].set_visible(False)
-        axes.legend(fontsize=8, frameon=False, loc="upper left")
+        axes.legend(
+            fontsize=8, frameon=False, loc="upper center", bbox_to_anchor=(0.5, -0.17), ncols=2
+        )
     figure.savefig(path, dpi=110)

@@ -90,7 +90,7 @@ def _pruned_to_fit(
 def _pruned(
     model: Any, example: Any, gradients: list[Any], knob: str, ratio: float, block: int
 ) -> Any:
-    kind, scope, _ = knob.split()
+    kind, scope, *reach, _ = knob.split()
     model = copy.deepcopy(model).eval()
     for parameter, gradient in zip(model.parameters(), gradients, strict=True):
         parameter.grad = gradient.clone()
@@ -101,7 +101,7 @@ def _pruned(
         global_pruning=scope == "global",
         pruning_ratio=ratio,
         max_pruning_ratio=0.9,
-        ignored_layers=[model.parts[-1]],
+        ignored_layers=[model.parts[-1], *(model.unactivated() if reach == ["inner"] else [])],
         round_to=block,
     ).step()
     model.zero_grad()

@@ -25,6 +25,14 @@ class Twin(nn.Module):
             values[name] = part(*(values[source] for source in sources))
         return values[name]
 
+    def unactivated(self) -> list[Any]:
+        """The convolutions with no ReLU after their norm: those that write a residual stream."""
+        parts = {name: part for (name, _), part in zip(self.wiring, self.parts, strict=True)}
+        source = {name: sources[0] for name, sources in self.wiring}
+        relus = [name for name, part in parts.items() if isinstance(part, nn.ReLU | nn.ReLU6)]
+        activated = {source[source[name]] for name in relus}
+        return [p for n, p in parts.items() if isinstance(p, _Convolution) and n not in activated]
+
 
 class _Function(nn.Module):
     def __init__(self, function: Callable[..., Any]) -> None:

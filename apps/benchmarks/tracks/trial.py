@@ -11,13 +11,19 @@ TUNING_SHARE = 0.3
 # A rival may have this much more FLOPs than ours, as its widths are round numbers.
 ALLOWANCE = 1.03
 
-_PRUNERS = ("magnitude uniform 0.05", "magnitude uniform 0.2", "taylor uniform 0.1")
+# The importance, how the cut is shared among layers, and the share of the run that comes before it.
+# "inner" leaves the residual streams whole.
+_PRUNERS = (
+    *("magnitude uniform 0.05", "magnitude uniform 0.2", "taylor uniform 0.1"),
+    *("taylor global 0.1", "lamp global 0.1"),
+    *("magnitude uniform inner 0.05", "taylor uniform inner 0.1", "taylor global inner 0.1"),
+)
 # Each rival, with the values of its knob.
 RIVALS = {
     "narrow": ("16", "8"),
     "shallow": ("first", "middle", "last", "strided"),
     "low_resolution": ("",),
-    "torch_pruning": (*_PRUNERS, "taylor global 0.1", "lamp global 0.1"),
+    "torch_pruning": _PRUNERS,
 }
 
 
