@@ -1,6 +1,6 @@
 """Taking the next batch from Keras's iterator: as it comes, or regrouped to another size.
 
-The same code runs eagerly for a single step, and traced inside a loop of several.
+The same code serves a single step, and is traced inside a loop of several.
 """
 
 from typing import Any, NamedTuple
@@ -86,11 +86,22 @@ class Regrouper(Intake):
             if x is not None
         )
         self.rest_shapes = tuple(spec.shape for spec in self._spec)
+        self._traced: Any = None
 
     def no_rest(self) -> tuple[Any, ...]:
         return self._loose([tf.zeros([n or 0 for n in s.shape], s.dtype) for s in self._spec])
 
     def pull(self, iterator: Any, cursor: Cursor, order: Order, wanted: Any) -> tuple[Any, Cursor]:
+        if not tf.executing_eagerly():
+            return self._pull(iterator, cursor, order, wanted)
+        # Operation by operation, this would take as long as a small model's step.
+        cursor, *others = tf.nest.map_structure(tf.convert_to_tensor, (cursor, order, wanted))
+        if self._traced is None:
+            self._traced = tf.function(self._pull, autograph=False)
+            self._traced.get_concrete_function(iterator, cursor._replace(rest=self._spec), *others)
+        return self._traced(iterator, cursor, *others)
+
+    def _pull(self, iterator: Any, cursor: Cursor, order: Order, wanted: Any) -> tuple[Any, Cursor]:
         def is_short(cursor: Cursor, blocked: Any) -> Any:
             can_read = (cursor.quota > 0) & ~cursor.ended & (_length(blocked) == 0)
             return wanted & can_read & (_length(cursor.rest) < order.size)

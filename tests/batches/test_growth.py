@@ -6,6 +6,7 @@ import tensorflow as tf
 from keras_prunetrain import PruneTrainCallback, fit
 from keras_prunetrain.batches import memory, size
 from keras_prunetrain.batches.feed import Feed
+from keras_prunetrain.batches.intake import Regrouper
 from keras_prunetrain.graph.channels import ChannelGraph
 from keras_prunetrain.graph.cost import Cost
 from keras_prunetrain.step.runner import Runner
@@ -47,6 +48,19 @@ def test_each_example_once_and_schedules_follow_the_data(entry, steps):
     np.testing.assert_array_equal(np.concatenate([x for x, _ in steps]), np.tile(X, (4, 1, 1, 1)))
     assert [len(x) for x, _ in steps[-5:]] == [40] * 5
     assert float(model.optimizer.learning_rate) == pytest.approx(0.005)
+
+
+def test_batches_are_regrouped_by_one_trace(monkeypatch):
+    eager, append = [], Regrouper._append
+
+    def spy(*arguments):
+        eager.append(tf.executing_eagerly())
+        return append(*arguments)
+
+    monkeypatch.setattr(Regrouper, "_append", spy)
+    assert train("callback", chain("sgd"), **ROOMY)["batch_size"][-1] == 40
+    # TensorFlow may trace a loop's body twice, to settle its shapes.
+    assert eager in ([False], [False, False])
 
 
 @pytest.mark.parametrize(
