@@ -25,11 +25,15 @@ from keras_prunetrain.surgery.weights import own
 from tests.random_graphs.generator import ALL_PARTS, generate
 
 DEFAULT_SEEDS = range(70)
+QUICK_SEEDS = range(20)
 
 
 def chosen_seeds():
-    text = os.environ.get("PRUNETRAIN_GRAPHS")
-    return range(*map(int, text.split(":"))) if text else DEFAULT_SEEDS
+    if text := os.environ.get("PRUNETRAIN_GRAPHS"):
+        return range(*map(int, text.split(":")))
+    return [
+        s if s in QUICK_SEEDS else pytest.param(s, marks=pytest.mark.slow) for s in DEFAULT_SEEDS
+    ]
 
 
 @contextmanager
@@ -38,8 +42,8 @@ def random_case(seed):
     try:
         yield case
     except Exception as error:
-        if re.search("only supports ND?HWC", str(error)) and not uses_onednn():
-            pytest.skip("Without oneDNN, the CPU has no channels-first transposed convolution.")
+        if re.search("only supports (the )?ND?HWC", str(error)) and not uses_onednn():
+            pytest.skip("Without oneDNN, the CPU lacks some channels-first convolutions.")
         error.add_note(str(case))
         raise
 
