@@ -66,3 +66,11 @@ def test_an_unfinished_seed_starts_again_on_another_machine(track, tmp_path):
 def test_unfinished_tuning_starts_again_on_another_machine(track):
     track("a", stop_at=("narrow", "8", 100))
     assert [trial.knob for trial in track("b") if trial.validate] == ["", "16", "8"]
+
+
+def test_only_a_residual_network_tries_leaving_its_streams_whole(monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "apps")
+    works = importlib.import_module("benchmarks.tracks.trial").TRACKS["scratch"]
+    vgg, resnet = (set(work.knobs("torch_pruning")) for work in works)
+    assert len(vgg) == 5 and vgg < resnet
+    assert {knob.split()[2] for knob in resnet - vgg} == {"inner"}

@@ -6,7 +6,7 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
-from benchmarks.tracks.trial import RIVALS, TUNING_SEED, TUNING_SHARE, Trial
+from benchmarks.tracks.trial import TUNING_SEED, TUNING_SHARE, Trial
 from benchmarks.workers import in_new_process, restart_if_moved, saved_result
 
 Result = dict[str, Any]
@@ -28,18 +28,18 @@ def _tune(folder: Path, dense: Trial) -> dict[str, str]:
     """Each rival's best knob on held-out training images."""
     steps = max(2, round(TUNING_SHARE * dense.steps))
     trial = replace(dense, seed=TUNING_SEED, steps=steps, validate=True)
-    pairs = [(a, knob) for a in dense.work.rivals for knob in RIVALS[a] if len(RIVALS[a]) > 1]
+    options = {arm: dense.work.knobs(arm) for arm in dense.work.rivals}
+    pairs = [(arm, knob) for arm, knobs in options.items() if len(knobs) > 1 for knob in knobs]
     _restart_if_moved(folder / "tuning", trial, [("ours", ""), *pairs])
     ours = _result(folder / "tuning", replace(trial, arm="ours"))
-    knobs = {}
-    for arm in dense.work.rivals:
-        tried = {
-            knob: _result(folder / "tuning", _against(ours, trial, arm, knob)).get("accuracy", -1)
-            for knob in RIVALS[arm]
-            if (arm, knob) in pairs
-        }
-        knobs[arm] = max(RIVALS[arm], key=lambda knob: tried.get(knob, 0))
-    return knobs
+    tried = {
+        pair: _result(folder / "tuning", _against(ours, trial, *pair)).get("accuracy", -1)
+        for pair in pairs
+    }
+    return {
+        arm: max(knobs, key=lambda knob: tried.get((arm, knob), 0))
+        for arm, knobs in options.items()
+    }
 
 
 def _against(ours: Result, trial: Trial, arm: str, knob: str) -> Trial:

@@ -19,7 +19,7 @@ _PRUNERS = (
     *("magnitude uniform inner 0.05", "taylor uniform inner 0.1", "taylor global inner 0.1"),
 )
 # Each rival, with the values of its knob.
-RIVALS = {
+_RIVALS = {
     "narrow": ("16", "8"),
     "shallow": ("first", "middle", "last", "strided"),
     "low_resolution": ("",),
@@ -47,6 +47,10 @@ class Work:
     @property
     def uses_adam(self) -> bool:
         return self.network in ("pretrained", "vit")
+
+    def knobs(self, arm: str) -> list[str]:
+        """The settings of a rival. With no residual blocks, "inner" would repeat the others."""
+        return [knob for knob in _RIVALS[arm] if "shallow" in self.rivals or "inner" not in knob]
 
 
 TRACKS = {
