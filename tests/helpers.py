@@ -55,6 +55,16 @@ def residual(optimizer="sgd", model_class=keras.Model):
     return model
 
 
+def deep_stack(activation=None):
+    """On 6x6 images, the last two of its four convolutions see nothing new."""
+    stack = []
+    for index in range(4):
+        conv = layers.Conv2D(32, 3, padding="same", activation=activation, name=f"conv{index}")
+        stack += [conv, layers.BatchNormalization(momentum=0.5, name=f"norm{index}"), layers.ReLU()]
+        stack += [layers.MaxPooling2D()] if index == 0 else []
+    return [*stack, layers.GlobalAveragePooling2D(), layers.Dense(3, name="logits")]
+
+
 def zero(layer, inputs=(), outputs=()):
     kernel = layer.kernel.numpy()
     kernel[..., list(inputs), :] = 0

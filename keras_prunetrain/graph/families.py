@@ -1,5 +1,6 @@
 """Families: sets of channels that appear in the same layers, and so are interchangeable."""
 
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -32,10 +33,14 @@ def families(graph: "ChannelGraph", units: np.ndarray, free: np.ndarray) -> list
     return sorted(groups, key=lambda group: group[0])
 
 
-def units_of(graph: "ChannelGraph") -> np.ndarray:
-    """Joins the channels at the same place in each group, so that groups always stay equal."""
+def units_of(
+    graph: "ChannelGraph", ties: Iterable[tuple[np.ndarray, np.ndarray]] = ()
+) -> np.ndarray:
+    """Joins the channels at the same place in each group, so that groups stay equal, and `ties`."""
     union = ChannelUnion()
     union.fresh(graph.size)
+    for left, right in ties:
+        union.tie(left, right)
     for binding in graph.bindings:
         if binding.groups > 1:
             parts = binding.ids.reshape(binding.groups, -1)

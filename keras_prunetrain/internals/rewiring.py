@@ -27,7 +27,9 @@ def substitute(node: Any, layer: Any, inputs: Any, journal: Journal) -> None:
     layer._inbound_nodes.append(node)
     journal.set(node, operation=layer)
     set_arguments(node, [inputs], {}, journal)
-    journal.set(node.outputs[0], _keras_history=KerasHistory(layer, 0, 0))
+    journal.set(
+        node.outputs[0], _keras_history=KerasHistory(layer, len(layer._inbound_nodes) - 1, 0)
+    )
 
 
 def remap(graph: Any, journal: Journal) -> None:
@@ -35,21 +37,30 @@ def remap(graph: Any, journal: Journal) -> None:
     before = graph.layers
     with deep_recursion(len(graph._nodes)):
         journal.set(graph, **dict(zip(_GRAPH, map_graph(graph.inputs, graph.outputs), strict=True)))
-    present, by_name = set(map(id, graph.layers)), {layer.name: layer for layer in graph.layers}
-    gone = {id(layer): by_name.get(layer.name) for layer in before if id(layer) not in present}
-
-    # A subclass may hold layers of its graph as attributes.
-    store = graph._layers
-    for name, value in list(vars(graph).items()):
-        if value is store or name in _GRAPH or name.startswith(("_self_", "_inbound", "_outbound")):
-            continue
-        if (updated := map_nested(lambda item: gone.get(id(item), item), value)) is not value:
-            journal.set(graph, **{name: updated})
-
-    others = [layer for layer in store if id(layer) not in gone and id(layer) not in present]
+    _replace_attributes(graph, before, graph.layers, journal)
+    store, known = graph._layers, set(map(id, [*before, *graph.layers]))
+    others = [layer for layer in store if id(layer) not in known]
     journal.fill(store, [*graph.layers, *others])
     stored = {**graph._tracker.stored_ids, "layers": set(map(id, store))}
     journal.set(graph._tracker, stored_ids=stored)
+
+
+def restack(model: Any, journal: Journal) -> None:
+    """Makes a Sequential model list the layers that its remapped graph has."""
+    before, after = list(model._layers), model._functional.layers
+    _replace_attributes(model, before, after, journal)
+    journal.set(model, _layers=list(after))
+
+
+def _replace_attributes(model: Any, before: list[Any], after: list[Any], journal: Journal) -> None:
+    """A subclass may hold layers of its graph as attributes."""
+    present, by_name = set(map(id, after)), {layer.name: layer for layer in after}
+    gone = {id(layer): by_name.get(layer.name) for layer in before if id(layer) not in present}
+    for name, value in list(vars(model).items()):
+        if name in ("_layers", *_GRAPH) or name.startswith(("_self_", "_inbound", "_outbound")):
+            continue
+        if (updated := map_nested(lambda item: gone.get(id(item), item), value)) is not value:
+            journal.set(model, **{name: updated})
 
 
 def forget_traces(model: Any) -> None:

@@ -4,7 +4,7 @@ from dataclasses import astuple
 from typing import Any
 
 from keras_prunetrain.schedule.timeline import Stage
-from keras_prunetrain.sparsity.budget import Budget
+from keras_prunetrain.sparsity.budget import Budget, choose_skips
 from keras_prunetrain.sparsity.levelling import discounted, levelled
 from keras_prunetrain.sparsity.plan import Plan, Prunable
 from keras_prunetrain.sparsity.scoring import Scorer
@@ -99,7 +99,10 @@ class Descent:
         # Equal ratios at each stage: most of the saving comes early.
         share = (self._done + 1) / len(self._stages)
         macs = self._final_macs * (self._from_macs / self._final_macs) ** (1 - share)
-        budget = Budget(self._graph, self._round_to)
+        skips = self.held.skips
+        if not (self._is_trained or self.held):
+            skips = choose_skips(self._graph, self._final_macs)
+        budget = Budget(self._graph, self._round_to, skips)
         scores = (discounted if self._is_trained else levelled)(scorer.scores(), self._graph)
         return budget.choose(scores, macs, self._final_macs, self.held, self._slack)
 

@@ -2,10 +2,12 @@
 
 import math
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from keras_prunetrain.graph.calls import Call
+from keras_prunetrain.graph.cost import term_sizes
 from keras_prunetrain.sparsity.menu import Menu
 from keras_prunetrain.sparsity.plan import Cut, Plan, Prunable
 
@@ -21,11 +23,23 @@ class Scores:
     branches: dict[tuple[int, int], float]
 
 
-class Budget:
-    """Chooses greedily, by score for the time saved, until the arithmetic fits."""
+def choose_skips(graph: Prunable, final_macs: float) -> tuple[int, ...]:
+    """From the last one back, each spare convolution whose whole saving the budget needs."""
+    macs, skipped = [term.macs for term in graph.terms], set[Call]()
+    for pair in reversed(graph.spare.items()):
+        if term_sizes(graph, removed={*skipped, *pair}) @ macs >= final_macs:
+            skipped.update(pair)
+    return tuple(sorted(call.index for call in skipped))
 
-    def __init__(self, graph: Prunable, round_to: int) -> None:
-        self._graph, self._menu = graph, Menu(graph, round_to)
+
+class Budget:
+    """Chooses greedily, by score for the time saved, until the arithmetic fits.
+
+    All its plans have `skips`.
+    """
+
+    def __init__(self, graph: Prunable, round_to: int, skips: tuple[int, ...] = ()) -> None:
+        self._graph, self._skips, self._menu = graph, skips, Menu(graph, round_to, skips)
 
     def floor(self) -> float:
         """The fewest multiply-accumulates that can be reached."""
@@ -63,7 +77,7 @@ class Budget:
         _, counts, present = max(outcomes, key=lambda outcome: outcome[0])
         if target_macs > final_macs:
             counts, present = search.descend(target_macs, np.append(counts, present[:-1]))
-        return search.plan(counts, present)
+        return replace(search.plan(counts, present), skips=self._skips)
 
 
 class _Search:

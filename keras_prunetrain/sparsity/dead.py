@@ -7,6 +7,7 @@ import numpy as np
 from keras_prunetrain.graph.branches import branch_constant
 from keras_prunetrain.graph.families import families
 from keras_prunetrain.graph.site import Binding
+from keras_prunetrain.graph.spare import ends_of
 from keras_prunetrain.sparsity.gains import Gains, output_gains
 from keras_prunetrain.sparsity.plan import Cut, Plan, Prunable
 
@@ -37,7 +38,7 @@ def dead_plan(
     everything = np.ones(graph.size, bool)
     scaled = {b: peaks(b, gains, everything) for b in graph.with_role("writes")}
     cuts = _emptied_branches(graph, scaled, threshold, condemned)
-    removed = Plan(cuts=cuts).removed_calls(graph)
+    removed = Plan(cuts=cuts, skips=condemned.skips).removed_calls(graph)
     surviving = [binding for binding in kernels if binding.call not in removed]
 
     strength = np.zeros(graph.size)
@@ -48,6 +49,9 @@ def dead_plan(
     # Even a channel of zeros counts in a norm's statistics, until it has faded.
     for norm in graph.norms:
         keep[norm.ids] |= norm.call not in removed
+    # The two ends of a skipped layer are judged at the next look, when they are one.
+    for index in condemned.skips:
+        keep[np.concatenate(ends_of(graph, graph.calls[index]))] = True
     keep &= allowed
     count = -1
     while count != (count := int(keep.sum())):
@@ -57,7 +61,7 @@ def dead_plan(
                 loud = binding.index[peaks(binding, gains, keep) >= threshold]
                 keep[loud] = allowed[loud]
         _revive(graph, surviving, keep, np.where(allowed, strength, -1.0), round_to)
-    return Plan.keeping(keep, cuts)
+    return Plan.keeping(keep, cuts, condemned.skips)
 
 
 def _emptied_branches(

@@ -5,6 +5,7 @@ import numpy as np
 from keras_prunetrain.graph.analysis import frozen_channels
 from keras_prunetrain.graph.cost import work
 from keras_prunetrain.graph.families import families, units_of
+from keras_prunetrain.graph.spare import ends_of
 from keras_prunetrain.internals.trainer import all_layers
 from keras_prunetrain.sparsity.plan import Prunable
 
@@ -17,7 +18,7 @@ class Menu:
     """A network is a count of units for each family, and a flag for each branch and one more.
 
     Costs are products of lane widths, and lane widths are sums over families, so each question
-    needs only a few small matrix products.
+    needs only a few small matrix products. The calls in `skips` count as gone.
 
     Attributes:
         units: For each channel, the unit that it goes with.
@@ -27,8 +28,8 @@ class Menu:
         fast_steps: Those that make a width at which the kernels are fast.
     """
 
-    def __init__(self, graph: Prunable, round_to: int) -> None:
-        self.units = units_of(graph)
+    def __init__(self, graph: Prunable, round_to: int, skips: tuple[int, ...] = ()) -> None:
+        self.units = units_of(graph, [ends_of(graph, graph.calls[index]) for index in skips])
         count = int(self.units.max(initial=-1)) + 1
         stuck = np.bincount(self.units, graph.pinned | frozen_channels(graph), count) > 0
         self.families = families(graph, self.units, ~stuck)
@@ -45,8 +46,9 @@ class Menu:
         row_of = {key: row for row, key in enumerate(lanes)}
         pairs = [[*(row_of[id(ids)] for ids in t.lanes), len(rows), len(rows)] for t in graph.terms]
         self._left, self._right = np.array([pair[:2] for pair in pairs]).reshape(-1, 2).T
-        self._macs = np.array([term.macs for term in graph.terms])
-        self._work = np.array([work(term) for term in graph.terms])
+        stays = np.array([term.call.index not in skips for term in graph.terms])
+        self._macs = stays * [term.macs for term in graph.terms]
+        self._work = stays * [work(term) for term in graph.terms]
         branch_of = {call: i for i, branch in enumerate(self.branches) for call in branch.calls}
         self._branch_of = np.array(
             [branch_of.get(term.call, len(self.branches)) for term in graph.terms], int

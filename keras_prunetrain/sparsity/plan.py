@@ -1,5 +1,6 @@
 """A plan: what a rebuild removes."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,14 +11,20 @@ from keras_prunetrain.graph.branches import Branch, find_branches
 from keras_prunetrain.graph.calls import Call
 from keras_prunetrain.graph.channels import ChannelGraph
 from keras_prunetrain.graph.site import Binding
+from keras_prunetrain.graph.spare import ends_of, find_spare
 
 
 class Prunable(ChannelGraph):
-    """A channel graph that also knows its residual branches."""
+    """A channel graph that also knows its residual branches and its spare convolutions."""
 
     @cached_property
     def branches(self) -> dict[tuple[int, int], Branch]:
         return {branch.key: branch for branch in find_branches(self)}
+
+    @cached_property
+    def spare(self) -> dict[Call, Call]:
+        """A residual network has none: it gets shallower by losing branches."""
+        return {} if self.branches else find_spare(self)
 
     @cached_property
     def indices(self) -> dict[int | str, int]:
@@ -40,17 +47,33 @@ class Cut:
 
 @dataclass(frozen=True)
 class Plan:
-    """The channels and residual branches to remove from one graph. False when there are none."""
+    """What to remove from one graph. False when that is nothing.
+
+    Attributes:
+        channels: By their numbers.
+        cuts: Residual branches.
+        skips: Convolutions and their batch norms, by their calls' indices. Each loses the same
+            channels at both ends.
+    """
 
     channels: tuple[int, ...] = ()
     cuts: tuple[Cut, ...] = ()
+    skips: tuple[int, ...] = ()
 
     @classmethod
-    def keeping(cls, keep: np.ndarray, cuts: Any = ()) -> "Plan":
-        return cls(tuple(np.flatnonzero(~keep).tolist()), tuple(sorted(cuts)))
+    def keeping(cls, keep: np.ndarray, cuts: Any = (), skips: Any = ()) -> "Plan":
+        return cls(tuple(np.flatnonzero(~keep).tolist()), tuple(sorted(cuts)), tuple(sorted(skips)))
+
+    def skipping(self, graph: Prunable, calls: Iterable[Call]) -> "Plan":
+        """This plan with `calls` skipped: what comes out of each is what is left going in."""
+        keep, skips = self.keep(graph), sorted(call.index for call in calls)
+        for index in skips:
+            inputs, outputs = ends_of(graph, graph.calls[index])
+            keep[outputs] = keep[inputs]
+        return Plan.keeping(keep, self.cuts, skips)
 
     def __bool__(self) -> bool:
-        return bool(self.channels or self.cuts)
+        return bool(self.channels or self.cuts or self.skips)
 
     def keep(self, graph: Prunable) -> np.ndarray:
         """For each channel of `graph`, whether it survives."""
@@ -59,10 +82,12 @@ class Plan:
         return keep
 
     def removed_calls(self, graph: Prunable) -> set[Call]:
-        return {call for cut in self.cuts for call in graph.branches[cut.key].calls}
+        calls = {call for cut in self.cuts for call in graph.branches[cut.key].calls}
+        return calls | {graph.calls[index] for index in self.skips}
 
     def to_json(self, graph: Prunable) -> dict[str, Any]:
         """The plan by layer position and filter, which doesn't depend on how we number channels."""
+        skips = [graph.calls[index].position for index in self.skips]
         return {
             "dropped": {
                 layer: np.flatnonzero(dropped).tolist()
@@ -70,6 +95,7 @@ class Plan:
                 if any(dropped)
             },
             "cuts": [[graph.calls[c.add].position, c.operand, list(c.constant)] for c in self.cuts],
+            **({"skips": skips} if skips else {}),
         }
 
     @classmethod
@@ -78,7 +104,7 @@ class Plan:
         for binding in graph.with_role("writes"):
             keep[binding.ids[stored["dropped"].get(_key(binding), [])]] = False
         cuts = [Cut(graph.indices[add], o, tuple(constant)) for add, o, constant in stored["cuts"]]
-        return cls.keeping(keep, cuts)
+        return cls.keeping(keep, cuts, [graph.indices[x] for x in stored.get("skips", ())])
 
 
 def by_layer(graph: ChannelGraph, values: np.ndarray) -> dict[str, list[Any]]:

@@ -26,6 +26,7 @@ class Edits:
 
     Attributes:
         bypasses: An add's node: the operand that goes, and the offset that it leaves, if any.
+        skips: A skipped layer's node: nothing more.
         hollows: A layer: its channel axis if it ends its branch, else `None`.
         variables: A variable: its `Axes`.
         tensors: A symbolic tensor: its `Narrowing`.
@@ -35,6 +36,7 @@ class Edits:
     """
 
     bypasses: dict[int, tuple[Any, tuple[int, Any]]] = field(default_factory=dict)
+    skips: dict[int, tuple[Any, None]] = field(default_factory=dict)
     hollows: dict[int, tuple[Any, int | None]] = field(default_factory=dict)
     variables: dict[int, tuple[Any, Axes]] = field(default_factory=dict)
     tensors: dict[int, tuple[Any, Narrowing]] = field(default_factory=dict)
@@ -44,8 +46,10 @@ class Edits:
 
     @classmethod
     def removing(cls, graph: Prunable, plan: Plan) -> "Edits":
-        """The removal of the plan's branches, at the present widths."""
+        """The removal of the plan's branches and skipped layers, at the present widths."""
         edits = cls()
+        for node in (graph.calls[index].node for index in plan.skips):
+            edits.skips[id(node)] = node, None
         for cut in plan.cuts:
             branch = graph.branches[cut.key]
             add = branch.add

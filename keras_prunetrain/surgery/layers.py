@@ -1,4 +1,4 @@
-"""Making layers: one like another but for its widths, and the stand-in for an add."""
+"""Making layers: one like another but for its widths, and stand-ins for those that go."""
 
 from typing import Any
 
@@ -30,6 +30,14 @@ def any_shape(value: Any) -> Any:
     if isinstance(value, keras.initializers.Constant) and np.ndim(value.value):
         return keras.initializers.Zeros()
     return value
+
+
+def passing_layer(layer: Any) -> Any:
+    """What takes the place, and the name, of a layer that is skipped."""
+    options = {"name": layer.name, "dtype": layer.dtype_policy.name}
+    if getattr(layer, "activation", None) in (None, keras.activations.linear):
+        return keras.layers.Identity(**options)
+    return keras.layers.Activation(layer.activation, **options)
 
 
 def offset_layer(name: str, offset: list[Any] | None, dtype: Any) -> Any:

@@ -25,6 +25,7 @@ def _objects(root: Any) -> dict[str, list[Any]]:
     operations = layers + [n.operation for n in nodes if not isinstance(n.operation, keras.Layer)]
     return {
         "bypasses": nodes,
+        "skips": nodes,
         "hollows": layers,
         "variables": [variable for layer in layers for variable in own_variables(layer)],
         "tensors": [x for g in graphs for x in g.inputs] + [x for n in nodes for x in n.outputs],
@@ -86,6 +87,7 @@ def _read_narrowing(stored: Any) -> Narrowing | None:
 
 _CODECS: dict[str, tuple[Callable[[Any], Any], Callable[[Any], Any]]] = {
     "bypasses": (list, tuple),
+    "skips": (lambda nothing: nothing, lambda nothing: nothing),
     "hollows": (lambda axis: axis, lambda axis: axis),
     "variables": (_write_axes, _read_axes),
     "tensors": (list, _read_narrowing),

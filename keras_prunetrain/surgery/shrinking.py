@@ -19,7 +19,7 @@ from keras_prunetrain.surgery.cutter import Cutter
 from keras_prunetrain.surgery.edits import Edits
 from keras_prunetrain.surgery.handles import by_axis, linked, side_graphs
 from keras_prunetrain.surgery.history import make_loadable, note_edits
-from keras_prunetrain.surgery.layers import any_shape, offset_layer, remake
+from keras_prunetrain.surgery.layers import any_shape, offset_layer, passing_layer, remake
 from keras_prunetrain.surgery.scripts import Script, read_script, symbols_in, write_script
 
 
@@ -60,12 +60,12 @@ class Shrinking:
         def steps() -> Iterator[Edits]:
             model, keep, edits = graph.model, plan.keep(graph), Edits()
             # Branches go first, at the old widths; their constants then shrink like any other.
-            if plan.cuts:
+            if is_shallower := bool(plan.cuts or plan.skips):
                 yield Edits.removing(graph, plan)
             present = set(map(id, model.variables))
             masks = {key: keep[ids] for key, ids in by_axis(graph).items() if key[0] in present}
-            left = ChannelGraph(model, cautions=graph.cautions) if plan.cuts else graph
-            edits.narrow(left, _survivors(left, masks) if plan.cuts else keep)
+            left = ChannelGraph(model, cautions=graph.cautions) if is_shallower else graph
+            edits.narrow(left, _survivors(left, masks) if is_shallower else keep)
             yield _with_handles(edits, model, handles, masks)
 
         return cls(graph.model, steps(), handles, journal)
@@ -90,7 +90,9 @@ class Shrinking:
             hollow(layer, axis, structure)
         for node, (operand, offset) in edits.bypasses.values():
             self._bypass(node, operand, offset)
-        if edits.bypasses:
+        for node, _ in edits.skips.values():
+            self._skip(node, handles)
+        if nodes := [node for node, _ in (edits.bypasses | edits.skips).values()]:
             self._remap(handles, structure)
 
         for key, (variable, axes) in edits.variables.items():
@@ -110,7 +112,7 @@ class Shrinking:
             if id(handle) not in edits.inputs and stored_graph(handle) is not None:
                 changes = [edits.tensors.get(id(x), (x, None))[1] for x in handle.inputs]
                 resizing.narrow_inputs(handle, changes, structure)
-        changed = {*edits.inputs, *(id(node.operation) for node, _ in edits.bypasses.values())}
+        changed = {*edits.inputs, *(id(node.operation) for node in nodes)}
         for other in [*handles, *all_layers(model)]:
             if isinstance(other, keras.Model) and changed & set(map(id, all_layers(other))):
                 make_loadable(other)
@@ -127,11 +129,22 @@ class Shrinking:
             rest[0] = offset_layer(f"{name}_offset{len(rest)}", offset, dtype)(rest[0])
         rewiring.substitute(node, keras.layers.Add(name=name, dtype=dtype), rest, self._structure)
 
+    def _skip(self, own: Any, handles: list[Any]) -> None:
+        """Also where a handle has called the same layer anew, so that their widths stay equal."""
+        old, new = own.operation, passing_layer(own.operation)
+        graphs = filter(None, map(stored_graph, handles))
+        for node in [own, *(node for graph in graphs for node in ordered_nodes(graph))]:
+            if node.operation is old:
+                self._bypassed.add(id(node))
+                rewiring.substitute(node, new, node.input_tensors[0], self._structure)
+
     def _remap(self, handles: list[Any], journal: Journal) -> None:
-        graphs = [*_graphs_in(self._model), *filter(None, map(stored_graph, handles))]
-        for graph in {id(graph): graph for graph in graphs}.values():
-            if not self._bypassed.isdisjoint(map(id, ordered_nodes(graph))):
+        for model in {id(x): x for x in [*all_layers(self._model), *handles]}.values():
+            graph = stored_graph(model)
+            if graph is not None and not self._bypassed.isdisjoint(map(id, ordered_nodes(graph))):
                 rewiring.remap(graph, journal)
+                if graph is not model:
+                    rewiring.restack(model, journal)
 
     def _resize(self, operation: Any, changes: list[Any], arguments: dict[str, Any]) -> None:
         journal, kind = self._structure, type(operation)

@@ -5,6 +5,7 @@ from typing import Any
 import keras
 import numpy as np
 
+from keras_prunetrain.graph.spare import can_be_skipped
 from keras_prunetrain.internals.weight_files import StoredLayer, WeightsFile, layer_paths
 from keras_prunetrain.sparsity.plan import Cut, Plan, Prunable
 
@@ -45,7 +46,9 @@ def plan_for_file(graph: Prunable, file: WeightsFile) -> Plan:
         if len(shape) == len(binding.variable.shape):
             parts = binding.ids.reshape(binding.groups, -1)
             keep[parts[:, shape[binding.axis] // binding.groups :]] = False
-    plan = Plan.keeping(keep | graph.pinned, cuts)
+    emptied = {key for key, layer in stored.items() if not layer.shapes}
+    skipped = [c for c in graph.calls if id(c.operation) in emptied and can_be_skipped(graph, c)]
+    plan = Plan.keeping(keep | graph.pinned, cuts).skipping(graph, skipped)
 
     # Constants aren't in a weights file, and shapes can't tell which of their entries were left.
     shifts = sum("rescaling" in path.rpartition("/")[2] for path in file.layers)

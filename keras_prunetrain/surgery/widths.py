@@ -8,6 +8,7 @@ import numpy as np
 
 from keras_prunetrain.checks import check_integer
 from keras_prunetrain.graph.channels import ChannelGraph
+from keras_prunetrain.graph.spare import can_be_skipped
 from keras_prunetrain.sparsity.plan import Cut, Plan, Prunable
 
 FORMAT = "keras-prunetrain-widths"
@@ -23,7 +24,7 @@ def width_spec(model: Any) -> dict[str, Any]:
     Returns:
         A JSON-able dict. `"widths"` has the output width of each convolution and dense layer.
         `"removed_branches"` has, for each add that lost its branch, the constant left in its
-        place (`None` for zero).
+        place (`None` for zero), and `None` for each layer that is skipped.
 
     Example:
         json.dumps(width_spec(model))
@@ -64,6 +65,9 @@ def plan_for_spec(graph: Prunable, spec: Any) -> Plan:
     writers = {binding.name: binding for binding in graph.with_role("writes")}
     widths, removed = spec["widths"], spec.get("removed_branches", {})
     branches = {branch.add.name: branch for branch in graph.branches.values() if branch.gate}
+    skippable = {call.name: call for call in graph.calls if can_be_skipped(graph, call)}
+    skipped = [skippable[name] for name in removed if name in skippable]
+    removed = {name: constant for name, constant in removed.items() if name not in skippable}
     if unknown := [*(set(widths) - set(writers)), *(set(removed) - set(branches))]:
         raise ValueError(
             f"The width spec names layers that '{graph.model.name}' doesn't have; is it for "
@@ -93,4 +97,4 @@ def plan_for_spec(graph: Prunable, spec: Any) -> Plan:
             )
         values[mask] = constant or 0
         cuts.append(Cut(*branches[name].key, tuple(values.tolist()) if constant else ()))
-    return Plan.keeping(keep, cuts)
+    return Plan.keeping(keep, cuts).skipping(graph, skipped)

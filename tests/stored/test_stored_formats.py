@@ -12,7 +12,7 @@ from keras import layers
 from keras_prunetrain import build_model, fit, load_weights, width_spec, write_report
 from keras_prunetrain.checkpoints.files import load_checkpoint
 from keras_prunetrain.cli.main import main
-from tests.helpers import LOSS, assert_same_weights, batches, images, residual
+from tests.helpers import LOSS, assert_same_weights, batches, deep_stack, images, residual
 from tests.stored import own_classes
 
 VERSION_1 = Path(__file__).parent / "version1"
@@ -117,6 +117,26 @@ def test_files_of_a_model_with_its_own_classes():
         load_weights(dense, folder / "own.keras"),
     ):
         assert float(np.sum(model(images(4)[0]))) == pytest.approx(2.20468, abs=1e-4)
+
+
+def train_deep(folder, *callbacks):
+    """Stored within the fade of two convolutions that are skipped."""
+    model = keras.Sequential([keras.Input((6, 6, 3)), *deep_stack()])
+    model.compile("sgd", LOSS)
+    options = {"interval": 2, "target_flops": 0.3, "callbacks": callbacks, "verbose": 0}
+    fit(model, batches(*images(48)), epochs=4, batch_size=8, checkpoint_dir=folder, **options)
+    return model
+
+
+def test_files_with_skipped_convolutions(tmp_path):
+    folder = shutil.copytree(VERSION_1.with_name("version2") / "skips", tmp_path / "skips")
+    assert len(load_checkpoint(folder).state["engine"]["descent"]["fading"]["skips"]) == 4
+    dense = keras.Sequential([keras.Input((6, 6, 3)), *deep_stack()])
+    loaded = load_weights(dense, folder / "pruned.weights.h5")
+    assert float(np.sum(loaded(images(4)[0]))) == pytest.approx(1.932427, abs=1e-4)
+    assert width_spec(train_deep(folder))["removed_branches"] == dict.fromkeys(
+        ["conv2", "norm2", "conv3", "norm3"]
+    )
 
 
 def test_width_spec():
