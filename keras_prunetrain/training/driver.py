@@ -148,8 +148,7 @@ class _Phases(keras.callbacks.CallbackList):
         if self._resumed is not None:
             resume.check_identity(self._resumed, self._identity)
             resume.restore(self._engine, self._resumed)
-            if self._is_chief and self.params["verbose"]:
-                print(f"Resuming at epoch {self._engine.progress.position:.2f}.", flush=True)
+            self._say(f"Resuming at epoch {self._engine.progress.position:.2f}.")
             for callback in self.callbacks:
                 if isinstance(callback, keras.callbacks.CSVLogger):
                     callback.append = True
@@ -174,7 +173,14 @@ class _Phases(keras.callbacks.CallbackList):
                         continue
                 except Interrupted:
                     self._save()
+                self._say(
+                    f"\nStopped at epoch {engine.progress.position:.2f}; saved in {self._folder}."
+                )
                 raise exit_for(received)
+
+    def _say(self, message: str) -> None:
+        if self._is_chief and self.params["verbose"]:
+            print(message, flush=True)
 
     def _phase(self, source: DataSource, validation_data: Any) -> None:
         engine, progress = self._engine, self._engine.progress

@@ -27,15 +27,14 @@ def train(folder, callbacks=(), make=residual, **changes):
         "interval": 0.7,
         "max_batch_size": 32,
         "memory_limit": 1e9,
+        "verbose": 0,
         **changes,
     }
     stock = [
         keras.callbacks.LearningRateScheduler(lambda epoch, rate: rate * 0.9),
         keras.callbacks.ReduceLROnPlateau("loss", patience=2, min_delta=1e9),
     ]
-    history = fit(
-        model, data, checkpoint_dir=folder, callbacks=[*stock, *callbacks], verbose=0, **arguments
-    )
+    history = fit(model, data, checkpoint_dir=folder, callbacks=[*stock, *callbacks], **arguments)
     return model, history
 
 
@@ -70,6 +69,18 @@ def test_a_resumed_run_ends_like_an_uninterrupted_one(step, action, error, unint
     assert history.epoch == [0, 1, 2, 3]
     for key in ("flops_ratio", "batch_size", "learning_rate"):
         assert history.history[key] == uninterrupted[1].history[key]
+
+
+@pytest.mark.parametrize("verbose", [0, 2])
+def test_a_stopped_run_says_where_it_will_resume(verbose, tmp_path, capsys):
+    # The signal comes between steps 3 and 4, of 6, so the run stops after the fourth.
+    stop = at_step(3, lambda: os.kill(os.getpid(), signal.SIGTERM))
+    with pytest.raises(SystemExit):
+        train(tmp_path, [stop], make=chain, epochs=1, verbose=verbose)
+    train(tmp_path, make=chain, epochs=1, verbose=verbose)
+    printed = capsys.readouterr().out
+    for line in (f"Stopped at epoch 0.67; saved in {tmp_path}.", "Resuming at epoch 0.67."):
+        assert (line in printed) == bool(verbose)
 
 
 def test_finished_damaged_and_conflicting_runs(tmp_path):
