@@ -3,6 +3,7 @@ import re
 import shutil
 import subprocess
 import sys
+from importlib.util import find_spec
 
 import numpy as np
 import pytest
@@ -116,3 +117,22 @@ for work in trial.TRACKS["own_code"]:
 """
     shares = re.findall(r"share (\S+)", finish(start("-c", code)))
     assert len(shares) == 2 and all(0.35 < float(share) <= 0.515 for share in shares)
+
+
+@pytest.mark.skipif(not find_spec("torch_pruning"), reason="needs the benchmark extra")
+def test_torch_pruning_thins_narrow_layers_or_gives_no_result(tmp_path):
+    x, y = np.random.default_rng(0).integers(0, 256, (16, 8, 8, 3), "uint8"), np.arange(16) % 2
+    np.savez(tmp_path / "data.npz", x_train=x, y_train=y, x_test=x, y_test=y)
+    code = """
+import pathlib, sys
+sys.path.insert(0, "apps")
+from benchmarks.tracks import running, trial
+work = trial.Work("resnet20", (), batch_size=8, image_size=8)
+folder, knob = pathlib.Path(sys.argv[1]), "magnitude uniform inner 0.05"
+for seed, flops in enumerate((0.35, 0.001)):
+    arm = trial.Trial(work, "torch_pruning", knob, seed, "float32", sys.argv[2], None, flops, 3)
+    print("share", running._result(folder, arm).get("flops_ratio"))
+"""
+    output = finish(start("-c", code, tmp_path, tmp_path / "data.npz"))
+    reached, out_of_reach = re.findall(r"share (\S+)", output)
+    assert 0.3 < float(reached) <= 0.36 and out_of_reach == "None"

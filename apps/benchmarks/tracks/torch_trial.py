@@ -26,6 +26,7 @@ WATCHED_STEPS = 10
 
 
 def run(trial: Trial, outline: Path) -> dict[str, Any]:
+    """The arm's figures; none if its knob can't give so few FLOPs."""
     images = Images(trial, trial.work.image_size)
     model = Twin(pickle.loads(outline.read_bytes())).to(memory_format=torch.channels_last)
     example = torch.zeros(1, *images.shape)
@@ -50,6 +51,8 @@ def run(trial: Trial, outline: Path) -> dict[str, Any]:
             if clock.done >= prune_at:
                 gradients = [sum(group) for group in zip(*watched, strict=True)]
                 model = _pruned_to_fit(model, example, gradients, trial, clock)
+                if model is None:
+                    return {}
                 optimizer, prune_at = _optimizer(model, trial), None
     result = {**clock.figures(), "peak_memory": peak_memory()}
 
@@ -71,11 +74,14 @@ def _optimizer(model: Any, trial: Trial) -> Any:
 def _pruned_to_fit(
     model: Any, example: Any, gradients: list[Any], trial: Trial, clock: Clock
 ) -> Any:
-    """The least pruning that fits the FLOPs. The search for its ratio isn't charged to the arm."""
+    """The least pruning that fits the FLOPs, if any. The search for it isn't charged to the arm."""
     started, cpu_started = time.perf_counter(), time.process_time()
     limit = ALLOWANCE * trial.flops * macs(model, example)
-    fitting = []
-    for block in (16, 8):
+    fitting: list[tuple[float, float, int]] = []
+    for block in (16, 8, 4, 1):
+        # Torch-Pruning leaves a layer whole when rounding would empty it, as it does a thin one.
+        if fitting and block < 8:
+            break
         low, high = 0.0, 0.95
         for _ in range(7):
             ratio = (low + high) / 2
@@ -84,7 +90,7 @@ def _pruned_to_fit(
             # Whole vectors are faster, and are preferred unless they waste much of the budget.
             fitting += [(left * (1.1 if block == 16 else 1), ratio, block)] * (left <= limit)
     clock.leave_out(time.perf_counter() - started, time.process_time() - cpu_started)
-    return _pruned(model, example, gradients, trial.knob, *max(fitting)[1:])
+    return _pruned(model, example, gradients, trial.knob, *max(fitting)[1:]) if fitting else None
 
 
 def _pruned(
