@@ -15,7 +15,7 @@ def track(monkeypatch, tmp_path):
         importlib.import_module(f"benchmarks.{name}")
         for name in ("workers", "tracks.running", "tracks.trial")
     )
-    work = trials.Work("resnet20", ("narrow",))
+    work = trials.Work("half_vgg11", ("narrow",))
     dense = trials.Trial(work, "dense", "", 0, "float32", "", None, 0.5, 100)
 
     def run(machine, stop_at=None):
@@ -74,3 +74,9 @@ def test_only_a_residual_network_tries_leaving_its_streams_whole(monkeypatch):
     vgg, resnet = (set(work.knobs("torch_pruning")) for work in works)
     assert len(vgg) == 5 and vgg < resnet
     assert {knob.split()[2] for knob in resnet - vgg} == {"inner"}
+
+
+def test_only_resnet20_is_thin_enough_to_try_multiples_of_four(monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "apps")
+    works = importlib.import_module("benchmarks.tracks.trial").TRACKS["scratch"]
+    assert [work.knobs("narrow") for work in works] == [["16", "8"], ["16", "8", "4"]]

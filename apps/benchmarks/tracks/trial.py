@@ -50,7 +50,9 @@ class Work:
 
     def knobs(self, arm: str) -> list[str]:
         """The settings of a rival. With no residual blocks, "inner" would repeat the others."""
-        return [knob for knob in _RIVALS[arm] if "shallow" in self.rivals or "inner" not in knob]
+        knobs = [knob for knob in _RIVALS[arm] if "shallow" in self.rivals or "inner" not in knob]
+        # Its layers are so thin that multiples of 8 leave a seventh of the FLOPs unspent.
+        return [*knobs, "4"] if (self.network, arm) == ("resnet20", "narrow") else knobs
 
 
 TRACKS = {
