@@ -2,10 +2,11 @@
 
 import json
 import os
-from pathlib import Path
 from typing import Any
 
 import tensorflow as tf
+
+from keras_prunetrain.processor import cpu_features
 
 
 def make_strategy(cpu_devices: int | None, worker_timeout: float) -> Any:
@@ -49,8 +50,6 @@ def resolve_precision(precision: str, is_depthwise: bool = False) -> str:
         details = [tf.config.experimental.get_device_details(gpu) for gpu in gpus]
         native = all(d.get("compute_capability", (0, 0)) >= (8, 0) for d in details)
     else:
-        info = Path("/proc/cpuinfo")
-        features = set(info.read_text().split()) if info.exists() else set()
-        native = bool(features & {"avx512_bf16", "amx_bf16"})
+        native = bool(cpu_features() & {"avx512_bf16", "amx_bf16"})
         native = native and not is_depthwise and os.environ.get("TF_ENABLE_ONEDNN_OPTS") != "0"
     return "mixed_bfloat16" if native else "float32"

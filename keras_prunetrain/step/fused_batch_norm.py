@@ -9,6 +9,7 @@ import keras
 import tensorflow as tf
 
 from keras_prunetrain.internals.journal import overridden
+from keras_prunetrain.step.batch_norm_kernels import normalize
 
 
 @contextmanager
@@ -36,18 +37,13 @@ def _call(layer: Any, inputs: Any, training: Any = None, mask: Any = None) -> An
         return type(layer).call(layer, inputs, training=training, mask=mask)
 
     width = inputs.shape[layer.axis]
-    outputs, mean, variance, *_ = tf.raw_ops.FusedBatchNormV3(
-        x=tf.cast(inputs, layer.compute_dtype),
-        scale=layer.gamma.value if layer.scale else tf.ones(width),
-        offset=layer.beta.value if layer.center else tf.zeros(width),
-        mean=tf.zeros(0),
-        variance=tf.zeros(0),
-        epsilon=layer.epsilon,
-        data_format="NHWC" if layer.axis % 4 == 3 else "NCHW",
+    outputs, mean, variance = normalize(
+        tf.cast(inputs, layer.compute_dtype),
+        layer.gamma.value if layer.scale else tf.ones(width),
+        layer.beta.value if layer.center else tf.zeros(width),
+        layer.epsilon,
+        channels_last=layer.axis % 4 == 3,
     )
-    # The op returns the unbiased variance, and Keras averages the biased one.
-    count = tf.cast(tf.size(inputs, tf.int64) // width, "float32")
-    variance *= (count - 1) / count
     for moving, value in ((layer.moving_mean, mean), (layer.moving_variance, variance)):
         moving.value.assign_add((value - moving.value) * (1 - layer.momentum), read_value=False)
     return outputs
