@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from statistics import median
 from typing import Any
+from unittest import mock
 
 import keras
 import numpy as np
@@ -15,7 +16,7 @@ import psutil
 import tensorflow as tf
 
 from benchmarks.tracks.own_code import ViT
-from keras_prunetrain import PruneTrainCallback, analyze, build_model, prune
+from keras_prunetrain import PruneTrainCallback, analyze, build_model, prune, width_spec
 from keras_prunetrain.batches.parts import Part
 from keras_prunetrain.cli.recipe import compile_sgd
 from keras_prunetrain.data import load_data
@@ -27,6 +28,7 @@ from keras_prunetrain.sparsity.penalty import Penalty
 from keras_prunetrain.sparsity.plan import Prunable
 from keras_prunetrain.sparsity.scoring import Scorer
 from keras_prunetrain.sparsity.switches import Switches
+from keras_prunetrain.step import batch_norm_kernels
 from keras_prunetrain.step.runner import Runner
 from keras_prunetrain.step.train_step import Knobs, Tally, TrainStep
 from keras_prunetrain.surgery.fading import Fader
@@ -72,6 +74,21 @@ def step_overhead(dataset: str) -> Figures:
         figures[f"{name}: step with penalty and scoring / without"] = pruning / fast
         figures[f"{name}: fast step / stock step"] = fast / stock
     return figures
+
+
+def ragged_step(dataset: str) -> Figures:
+    """ResNet20 with three channels less in each layer, as the paper's rule may leave it."""
+    dense = build_model("resnet20")
+    spec = width_spec(dense)
+    widths = {name: n if name == "logits" else n - 3 for name, n in spec["widths"].items()}
+    ragged = build_model("resnet20", widths={**spec, "widths": widths})
+    with mock.patch.object(batch_norm_kernels, "ROUND_WIDTHS", {}):
+        plain = _step(ragged)
+    full, ours, fused = _seconds([_step(dense), _step(ragged), plain], 15)
+    return {
+        "ragged ResNet20 step / dense step": ours / full,
+        "the same with the fused batch norm alone": fused / full,
+    }
 
 
 class _CallTimer(keras.callbacks.Callback):
