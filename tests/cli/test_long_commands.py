@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from keras_prunetrain.cli import options
 from tests.helpers import ROOT, finish, start
 
 pytestmark = pytest.mark.slow
@@ -19,11 +20,16 @@ def run_log(folder):
     return json.loads((folder / "run.json").read_text())
 
 
-@pytest.mark.parametrize(
-    "path",
-    [ROOT / "apps" / "resnet50.flags", *sorted(ROOT.glob("apps/paper/*.flags"))],
-    ids=lambda p: p.stem,
-)
+def distinct_flag_files():
+    """One of those that differ only in what the test replaces, or in the penalty's strength."""
+    replaced, files = ("dataset", "output_dir", "penalty_ratio"), {}
+    for path in [ROOT / "apps" / "resnet50.flags", *sorted(ROOT.glob("apps/paper/*.flags"))]:
+        values = options.parse([f"--flagfile={path}"]).flag_values_dict()
+        files[repr(sorted(item for item in values.items() if item[0] not in replaced))] = path
+    return list(files.values())
+
+
+@pytest.mark.parametrize("path", distinct_flag_files(), ids=lambda p: p.stem)
 def test_each_flag_file_trains_through_a_rebuild(path, tmp_path):
     size = 224 if "imagenet" in path.name else 32
     x, y = np.random.default_rng(0).integers(0, 256, (4, size, size, 3), "uint8"), np.arange(4) % 2
