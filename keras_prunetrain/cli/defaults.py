@@ -38,6 +38,10 @@ class Situation:
     replicas: int
 
 
+def follows_paper(flags: Any) -> bool:
+    return flags.recipe == "paper" or bool(flags.lr_decay_epochs)
+
+
 def settle(flags: Any, situation: Situation) -> None:
     """Gives every flag of the recipe that is still `None` or `auto` a value."""
 
@@ -45,7 +49,7 @@ def settle(flags: Any, situation: Situation) -> None:
         if getattr(flags, name) in (None, "auto"):
             setattr(flags, name, value)
 
-    if flags.recipe == "paper" or flags.lr_decay_epochs:
+    if follows_paper(flags):
         for name, value in PAPER.items():
             default(name, value)
         return
@@ -86,8 +90,7 @@ def _adam_rate(situation: Situation, batch_size: int) -> float:
 def validation_limit(flags: Any, examples: int, held_out: int) -> int | None:
     """How many held-out images do before the last epoch, if all would cost too much of its time."""
     limit = max(LEAST_VALIDATED, examples // 2)
-    is_paper = flags.recipe == "paper" or flags.lr_decay_epochs
-    return None if is_paper or held_out <= limit else limit
+    return None if follows_paper(flags) or held_out <= limit else limit
 
 
 def describe(flags: Any) -> str:

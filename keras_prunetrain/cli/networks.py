@@ -8,11 +8,13 @@ import keras
 import numpy as np
 
 from keras_prunetrain.cli import recipe
+from keras_prunetrain.cli.defaults import follows_paper
 from keras_prunetrain.cli.devices import resolve_precision
 from keras_prunetrain.cli.options import MODELS
 from keras_prunetrain.data import ImageData
 from keras_prunetrain.data.store import Sizes
 from keras_prunetrain.models import applications, transfer
+from keras_prunetrain.models.blocks import initialize_as_authors
 from keras_prunetrain.models.catalog import make_model, narrowed
 
 # Networks trained on ImageNet know photos at about the second size, and do badly under the first.
@@ -59,9 +61,11 @@ class Origin:
             keras.config.set_dtype_policy(resolve_precision(flags.precision))
             images = keras.Input(data.input_shape, name="images")
             model = make_model(flags.model, images, classes, recipe.normalizer(data))
-            return Start(
-                narrowed(model, recipe.read_widths(flags.widths)) if flags.widths else model
-            )
+            if flags.widths:
+                model = narrowed(model, recipe.read_widths(flags.widths))
+            if follows_paper(flags):
+                initialize_as_authors(model.layers[-1])
+            return Start(model)
         is_depthwise = applications.is_depthwise(flags.model)
         keras.config.set_dtype_policy(resolve_precision(flags.precision, is_depthwise))
         model = applications.classifier(flags.model, data.input_shape, classes, flags.weights)

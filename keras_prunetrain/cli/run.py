@@ -76,7 +76,7 @@ def run(flags: Any, strategy: Any, folder: Path) -> None:
     data.check_augment(flags.augment)
     callback, precision = PruneTrainCallback(**options), keras.config.dtype_policy().name
     others: list[Any] = [Watchdog(flags.learning_rate, precision)]
-    if flags.recipe != "paper" and not flags.lr_decay_epochs:
+    if not defaults.follows_paper(flags):
         others.append(FinalStatistics(data, flags.batch_size, flags.augment))
     epochs = options.get("dense_epochs", 0) + flags.epochs + flags.finetune_epochs
     limit = defaults.validation_limit(flags, data.train_size, data.test_size)

@@ -23,3 +23,13 @@ def classifier(x: Any, num_classes: int) -> Any:
     x = layers.GlobalAveragePooling2D(name="pool")(x)
     # Float32 whatever the policy: the loss needs more precision than 16 bits have.
     return layers.Dense(num_classes, dtype="float32", name="logits")(x)
+
+
+def initialize_as_authors(head: Any) -> None:
+    """Gives a classifier PyTorch's initial weights, which are smaller than Keras's.
+
+    The penalty's coefficient follows the first loss, which Keras's can double in a ResNet.
+    """
+    limit = head.kernel.shape[0] ** -0.5
+    for weight in head.weights:
+        weight.assign(keras.initializers.RandomUniform(-limit, limit)(weight.shape))

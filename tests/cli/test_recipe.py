@@ -5,7 +5,9 @@ from keras import layers
 
 from keras_prunetrain.cli import defaults, options, recipe
 from keras_prunetrain.cli.main import main
+from keras_prunetrain.cli.networks import Origin
 from keras_prunetrain.cli.statistics import measure_statistics
+from keras_prunetrain.data import load_data
 from keras_prunetrain.training.engine import Engine
 from tests.helpers import ROOT
 
@@ -31,6 +33,16 @@ def test_the_papers_flag_files_keep_its_recipe(path):
     flags = settled(f"--flagfile={path}")
     seen = flags.optimizer, flags.schedule, flags.warmup, flags.label_smoothing
     assert seen == ("sgd", "step", 0, 0)
+
+
+@pytest.mark.parametrize(
+    "flag, limit",
+    [("--recipe=paper", 1 / 8), ("--lr_decay_epochs=1", 1 / 8), ("--recipe=auto", (6 / 74) ** 0.5)],
+)
+def test_the_papers_recipe_starts_from_the_authors_classifier(flag, limit):
+    origin = Origin(options.parse(["--model=resnet20", "--precision=float32", flag]))
+    kernel = origin.start(load_data(max_examples=20)).model.get_layer("logits").kernel.numpy()
+    assert kernel.shape == (64, 10) and 0.95 * limit < np.abs(kernel).max() <= limit
 
 
 def test_the_rate_warms_up_and_falls_in_each_cycle():
