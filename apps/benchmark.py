@@ -31,12 +31,14 @@ flags.DEFINE_integer("seeds", None, "For each arm. Default: 3 in a track, else 1
 flags.DEFINE_float("epochs", None, "Default: the suite's.", lower_bound=0.01)
 flags.DEFINE_list("networks", None, "Default: the suite's.")
 flags.DEFINE_list("arms", None, "Default: the suite's.")
+flags.DEFINE_list("knobs", [], "In a track: RIVAL=KNOB for each rival that needs no tuning.")
 flags.DEFINE_float("validation_fraction", 0.0, "To tune: score on this share of the training set.")
 
 
 def main(argv: list[str]) -> None:
     if FLAGS.suite in ("finetune", "mobile_step") and not Path(FLAGS.pretrained or "").is_file():
         raise app.UsageError(f"--suite={FLAGS.suite} needs a .keras file as --pretrained.")
+    knobs = _given_knobs()
     folder = Path(FLAGS.output_dir or f"runs/benchmark-{FLAGS.suite}")
     folder.mkdir(parents=True, exist_ok=True)
     arrays, source = folder / "data.npz", {"dataset": FLAGS.dataset}
@@ -46,7 +48,8 @@ def main(argv: list[str]) -> None:
     print(data["description"], flush=True)
     if FLAGS.suite in TRACKS:
         trials = _dense_trials(FLAGS.suite, str(arrays), data)
-        runs = [run for t in trials for run in running.run_track(folder, t, FLAGS.seeds or 3)]
+        seeds = FLAGS.seeds or 3
+        runs = [run for trial in trials for run in running.run_track(folder, trial, seeds, knobs)]
         draw(runs, folder / "accuracy_against_time.png")
         text = track_tables(runs)
     elif FLAGS.suite == "mobile_step":
@@ -69,6 +72,18 @@ def main(argv: list[str]) -> None:
         text = "\n".join(f"{name}: {value:.5g}" for name, value in figures)
     (folder / "results.md").write_text(text + "\n")
     print(text)
+
+
+def _given_knobs() -> dict[str, str]:
+    works = [w for w in TRACKS.get(FLAGS.suite, ()) if w.network in (FLAGS.networks or [w.network])]
+    settings = [
+        {f"{arm}={knob}" for arm in work.rivals for knob in work.knobs(arm)} for work in works
+    ]
+    known = set.intersection(*settings) if settings else set()
+    if not known.issuperset(FLAGS.knobs):
+        choices = ", ".join(sorted(known)) or "nothing"
+        raise app.UsageError(f"With this --suite and --networks, --knobs takes {choices}.")
+    return dict(pair.split("=") for pair in FLAGS.knobs)
 
 
 def _dense_trials(track: str, arrays: str, data: dict[str, Any]) -> list[Trial]:

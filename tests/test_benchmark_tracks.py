@@ -2,6 +2,8 @@
 
 import importlib
 import json
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -18,7 +20,7 @@ def track(monkeypatch, tmp_path):
     work = trials.Work("half_vgg11", ("narrow",))
     dense = trials.Trial(work, "dense", "", 0, "float32", "", None, 0.5, 100)
 
-    def run(machine, stop_at=None):
+    def run(machine, stop_at=None, knobs=None):
         ran = []
 
         def train(function, trial, arm):
@@ -34,7 +36,7 @@ def track(monkeypatch, tmp_path):
             with pytest.raises(InterruptedError):
                 running.run_track(tmp_path, dense, 2)
         else:
-            assert len(running.run_track(tmp_path, dense, 2)) == 6
+            assert len(running.run_track(tmp_path, dense, 2, knobs)) == 6
         return ran
 
     return run
@@ -48,6 +50,29 @@ def test_a_rival_tunes_on_held_out_images_and_gets_our_time_and_flops(track):
         ("8", 0, False, 60, 0.47),
         ("8", 1, False, 61, 0.47),
     ]
+
+
+def test_a_given_knob_is_used_without_tuning(track):
+    ran = track("a", knobs={"narrow": "16"})
+    assert [trial.knob for trial in ran if trial.arm == "narrow"] == ["16", "16"]
+    assert not any(trial.validate for trial in ran)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "choices"),
+    [
+        (["--suite=scratch", "--knobs=narrow=4"], "narrow=16, narrow=8, torch_pruning="),
+        (["--suite=scratch", "--networks=resnet20", "--knobs=shallow"], "shallow=first"),
+        (["--suite=quick", "--knobs=narrow=8"], "takes nothing"),
+    ],
+)
+def test_a_knob_that_a_network_lacks_is_refused_before_any_work(arguments, choices, tmp_path):
+    script = Path(__file__).parents[1] / "apps" / "benchmark.py"
+    command = [sys.executable, script, *arguments]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
+    assert done.returncode == 1
+    assert choices in done.stderr
+    assert not list(tmp_path.iterdir())
 
 
 def test_a_track_goes_on_where_it_stopped(track):

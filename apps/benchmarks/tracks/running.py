@@ -12,9 +12,11 @@ from benchmarks.workers import in_new_process, restart_if_moved, saved_result
 Result = dict[str, Any]
 
 
-def run_track(folder: Path, dense: Trial, seeds: int) -> list[Result]:
-    """`dense` is the dense arm's trial, from which the others follow."""
-    knobs = _tune(folder, dense)
+def run_track(
+    folder: Path, dense: Trial, seeds: int, given: dict[str, str] | None = None
+) -> list[Result]:
+    """The other arms follow from `dense`. A rival whose knob is `given` isn't tuned."""
+    knobs = _tune(folder, dense, given or {})
     results = []
     for seed in range(seeds):
         trial = replace(dense, seed=seed)
@@ -24,12 +26,15 @@ def run_track(folder: Path, dense: Trial, seeds: int) -> list[Result]:
     return [result for result in results if "accuracy" in result]
 
 
-def _tune(folder: Path, dense: Trial) -> dict[str, str]:
+def _tune(folder: Path, dense: Trial, given: dict[str, str]) -> dict[str, str]:
     """Each rival's best knob on held-out training images."""
     steps = max(2, round(TUNING_SHARE * dense.steps))
     trial = replace(dense, seed=TUNING_SEED, steps=steps, validate=True)
-    options = {arm: dense.work.knobs(arm) for arm in dense.work.rivals}
+    work = dense.work
+    options = {arm: [given[arm]] if arm in given else work.knobs(arm) for arm in work.rivals}
     pairs = [(arm, knob) for arm, knobs in options.items() if len(knobs) > 1 for knob in knobs]
+    if not pairs:
+        return {arm: knob for arm, (knob,) in options.items()}
     _restart_if_moved(folder / "tuning", trial, [("ours", ""), *pairs])
     ours = _result(folder / "tuning", replace(trial, arm="ours"))
     tried = {
