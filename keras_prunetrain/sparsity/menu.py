@@ -62,7 +62,7 @@ class Menu:
         ).astype(int)
         self.steps = round_to // np.gcd(round_to, self._channels_per_unit)
         self._aligned = round_to > 1
-        # In bfloat16, one layer that ends in a part of a vector can double the step's time.
+        # In bfloat16, a part of a vector takes as long as a whole one.
         self.fast_steps = self.steps
         bfloat16 = any(layer.compute_dtype == "bfloat16" for layer in all_layers(graph.model))
         if bfloat16 and self._aligned and VECTOR_WIDTH % round_to == 0:
