@@ -4,6 +4,7 @@ import json
 from typing import Any
 
 import keras
+import numpy as np
 
 from keras_prunetrain.checkpoints.files import Checkpoint
 from keras_prunetrain.checkpoints.migration import stages_of_version_1
@@ -44,8 +45,27 @@ def run_identity(engine: Engine, run_config: dict[str, Any]) -> dict[str, Any]:
     return json.loads(json.dumps(identity))
 
 
+def open_metrics(engine: Engine) -> list[Any]:
+    """The metrics' totals, if an epoch is under way. All workers must call it."""
+    return [v.numpy() for v in engine.model.metrics_variables] if engine.progress.batches else []
+
+
+def restore_metrics(totals: list[Any], model: Any) -> None:
+    """Call it once the epoch has begun, as Keras resets them before that."""
+    variables = model.metrics_variables
+    # A `train_step` of the user's may make its metrics only in its first step.
+    if [np.shape(total) for total in totals] == [tuple(v.shape) for v in variables]:
+        with model.distribute_strategy.scope():
+            for variable, total in zip(variables, totals, strict=True):
+                variable.assign(total)
+
+
 def capture(
-    engine: Engine, start: Record, identity: dict[str, Any], callbacks: list[Any]
+    engine: Engine,
+    start: Record,
+    identity: dict[str, Any],
+    callbacks: list[Any],
+    metrics: list[Any],
 ) -> Checkpoint:
     """`start` is the architecture that the model had when it was handed to `fit`."""
     model, record = engine.model, engine.architecture.record
@@ -60,6 +80,7 @@ def capture(
         "widths": width_spec(model),
         "stopped": bool(model.stop_training),
         "history": {"epoch": model.history.epoch, "logs": model.history.history},
+        "metrics": metrics,
         "callbacks": {
             kind: [{k: vars(c)[k] for k in _CALLBACK_STATE if k in vars(c)} for c in group]
             for kind, group in _by_class(callbacks).items()

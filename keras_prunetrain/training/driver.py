@@ -137,6 +137,7 @@ class _Phases(keras.callbacks.CallbackList):
         self._is_chief = worker_index(engine.model.distribute_strategy) == 0
         self._folder: Path | None = None
         self._resumed: Checkpoint | None = None
+        self._metrics: list[Any] = []
         self._begun = self._restart_each_epoch = False
 
     def use_checkpoints(self, folder: Path, run_config: dict[str, Any]) -> None:
@@ -148,6 +149,7 @@ class _Phases(keras.callbacks.CallbackList):
         if self._resumed is not None:
             resume.check_identity(self._resumed, self._identity)
             resume.restore(self._engine, self._resumed)
+            self._metrics = self._resumed.state.get("metrics", [])
             self._say(f"Resuming at epoch {self._engine.progress.position:.2f}.")
             for callback in self.callbacks:
                 if isinstance(callback, keras.callbacks.CSVLogger):
@@ -212,6 +214,9 @@ class _Phases(keras.callbacks.CallbackList):
                 self._resumed = None
 
     def on_epoch_begin(self, epoch: int, logs: Any = None) -> None:
+        if self._metrics:
+            resume.restore_metrics(self._metrics, self._engine.model)
+            self._metrics = []
         # In an epoch that was interrupted, a scheduler has had its turn already.
         again = self._engine.progress.batches > 0
         for callback in self.callbacks:
@@ -233,8 +238,9 @@ class _Phases(keras.callbacks.CallbackList):
     def _save(self) -> None:
         if self._folder is not None:
             self._engine.settle()
+            metrics = resume.open_metrics(self._engine)
             if self._is_chief:
                 checkpoint = resume.capture(
-                    self._engine, self._start, self._identity, self.callbacks
+                    self._engine, self._start, self._identity, self.callbacks, metrics
                 )
                 save_checkpoint(self._folder, checkpoint)

@@ -76,10 +76,11 @@ class Front:
         try:
             if (engine := self._engine) is None:
                 engine = self._start(iterator, quota)
-            elif engine.stop_agreed:
-                raise Interrupted
             else:
                 engine.feed.start(iterator, quota, self._is_last)
+                # An epoch with no batch left is finished first: resumed, it would have no logs.
+                if engine.stop_agreed and engine.feed.peek() is not None:
+                    raise Interrupted
             if is_first:
                 engine.open_epoch()
             engine.run.recorder.mid_line = params.get("verbose") in (1, "auto")

@@ -69,6 +69,31 @@ def test_a_resumed_run_ends_like_an_uninterrupted_one(step, action, error, unint
     assert history.epoch == [0, 1, 2, 3]
     for key in ("flops_ratio", "batch_size", "learning_rate"):
         assert history.history[key] == uninterrupted[1].history[key]
+    assert history.history["loss"] == pytest.approx(uninterrupted[1].history["loss"], rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    "shared, known_length, step",
+    [(True, True, 3), (False, False, 5)],
+    ids=["two replicas", "in the last step of an unknown length"],
+)
+def test_an_interrupted_epoch_logs_all_its_steps(shared, known_length, step, mirrored, tmp_path):
+    def source(size):
+        dataset = batches(X, Y)(size)
+        return dataset if known_length else dataset.filter(lambda *_: True)
+
+    def logs(folder, *callbacks):
+        keras.utils.set_random_seed(0)
+        with (mirrored if shared else tf.distribute.get_strategy()).scope():
+            model = chain()
+        options = {"epochs": 2, "batch_size": 16, "verbose": 0}
+        return fit(model, source, checkpoint_dir=folder, callbacks=callbacks, **options).history
+
+    with pytest.raises(SystemExit):
+        logs(tmp_path, at_step(step, lambda: os.kill(os.getpid(), signal.SIGTERM)))
+    resumed, whole = logs(tmp_path), logs(None)
+    for key in ("loss", "accuracy"):
+        assert resumed[key] == pytest.approx(whole[key], rel=1e-5)
 
 
 @pytest.mark.parametrize("verbose", [0, 2])

@@ -1,4 +1,4 @@
-"""A seeded run in a process of its own: job.py FOLDER [KILL], where KILL is `place:count`."""
+"""A seeded run in its own process: job.py FOLDER [KILL], where KILL is `place:count[:SIGNAL]`."""
 
 import json
 import os
@@ -20,14 +20,14 @@ from tests.helpers import batches, images, residual
 PLACES = {"step": (Runner, "one"), "rebuild": (optimizers, "retarget"), "write": (os, "fsync")}
 
 
-def die_at(place, count):
+def die_at(place, count, cause="SIGKILL"):
     owner, name = PLACES[place]
     original, calls = getattr(owner, name), iter(range(1, 10_000))
 
     def deadly(*args):
         is_validation = place == "step" and len(args[3]) == 1
         if not is_validation and next(calls) == int(count):
-            os.kill(os.getpid(), signal.SIGKILL)
+            os.kill(os.getpid(), signal.Signals[cause])
         return original(*args)
 
     setattr(owner, name, deadly)

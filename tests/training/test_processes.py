@@ -9,6 +9,7 @@ import socket
 import numpy as np
 import pytest
 
+from keras_prunetrain.checkpoints.files import load_checkpoint
 from tests.helpers import assert_same_weights, finish, start
 
 pytestmark = pytest.mark.slow
@@ -71,6 +72,26 @@ def test_two_workers_fail_together_and_resume_to_identical_weights(tmp_path):
     assert logs == same_logs and len(logs["loss"]) == 12 and logs["accuracy"][-1] > 0.8
     assert len(set(logs["flops_ratio"])) > 2 and logs["batch_size"][-1] == 32
     assert_same_weights(weights, same_weights)
+
+
+def test_two_workers_stop_within_an_epoch_and_keep_its_metrics(tmp_path):
+    first, second = cluster()
+    processes = (
+        start(*JOB, tmp_path, env=first),
+        start(*JOB, tmp_path, "step:8:SIGTERM", env=second),
+    )
+    for process in processes:
+        finish(process, 128 + signal.SIGTERM)
+    state = load_checkpoint(tmp_path / "checkpoints").state
+    examples = state["engine"]["progress"]["examples"]
+    # The last total is the count of examples behind the accuracy.
+    assert 0 < examples < 100 and state["metrics"][-1] == examples
+
+    for process in [start(*JOB, tmp_path, env=env) for env in cluster()]:
+        finish(process)
+    (logs, _), (same_logs, _) = outcome(tmp_path, 0), outcome(tmp_path, 1)
+    right = logs["accuracy"][1] * 100
+    assert logs == same_logs and right == pytest.approx(round(right)) and len(logs["loss"]) == 12
 
 
 def test_the_command_on_two_workers_writes_once(tmp_path):
