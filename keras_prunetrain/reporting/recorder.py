@@ -106,9 +106,10 @@ class Recorder:
             | {"params": cost.params, "removed_layers": removed}
         )
         if self._verbose:
+            gone = sum(not layer["after"] for layer in self.log["layers"])
             print(
                 "\n" * self.mid_line + f"PruneTrain: rebuilt at epoch {epoch:.2f}: {ratio:.1%} of "
-                f"the FLOPs, {cost.params:,} parameters, {len(removed)} layers removed, "
+                f"the FLOPs, {cost.params:,} parameters, {gone} layers removed, "
                 f"{seconds:.1f} s",
                 flush=True,
             )

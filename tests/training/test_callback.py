@@ -1,3 +1,5 @@
+import re
+
 import keras
 import numpy as np
 import pytest
@@ -5,7 +7,17 @@ from keras import layers
 
 from keras_prunetrain import PruneTrainCallback, analyze
 from keras_prunetrain.training.stepper import Stepper
-from tests.helpers import LOSS, assert_same_weights, batches, chain, images, kill, residual, served
+from tests.helpers import (
+    LOSS,
+    assert_same_weights,
+    batches,
+    chain,
+    images,
+    kill,
+    residual,
+    served,
+    zero,
+)
 
 X, Y = images(128)
 
@@ -223,3 +235,16 @@ def test_phases_without_the_penalty_and_a_single_rebuild():
 def test_bad_arguments_are_named(arguments):
     with pytest.raises(ValueError, match=f"`{next(iter(arguments))}` must be"):
         PruneTrainCallback(**arguments)
+
+
+def test_a_rebuild_counts_the_layers_removed_so_far(capsys):
+    model = residual(keras.optimizers.SGD(0.0))
+
+    def empty_a_branch(epoch, logs):
+        zero(model.get_layer(f"in{epoch + 1}"), outputs=range(32))
+        zero(model.get_layer(f"out{epoch + 1}"), inputs=range(32))
+
+    ours = PruneTrainCallback(target_flops=None, interval=1)
+    emptying = keras.callbacks.LambdaCallback(on_epoch_begin=empty_a_branch)
+    model.fit(*images(), epochs=2, callbacks=[ours, emptying], verbose=0)
+    assert re.findall(r"(\d+) layers removed", capsys.readouterr().out) == ["2", "4"]
