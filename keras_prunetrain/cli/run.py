@@ -15,6 +15,7 @@ from keras_prunetrain.cli.finished import BATCH_SIZE, FinishedRun, write_preproc
 from keras_prunetrain.cli.health import Watchdog, warn_if_near_chance
 from keras_prunetrain.cli.networks import Origin
 from keras_prunetrain.cli.options import FREE_FLAGS
+from keras_prunetrain.cli.progress import EpochLines
 from keras_prunetrain.cli.statistics import FinalStatistics
 from keras_prunetrain.cli.summary import class_list, summary
 from keras_prunetrain.data import ImageData, load_data
@@ -75,7 +76,7 @@ def run(flags: Any, strategy: Any, folder: Path) -> None:
         recipe.compile_by(flags, model, start.from_logits, steps, repeats)
     data.check_augment(flags.augment)
     callback, precision = PruneTrainCallback(**options), keras.config.dtype_policy().name
-    others: list[Any] = [Watchdog(flags.learning_rate, precision)]
+    others: list[Any] = [Watchdog(flags.learning_rate, precision), EpochLines(callback)]
     if not defaults.follows_paper(flags):
         others.append(FinalStatistics(data, flags.batch_size, flags.augment))
     epochs = options.get("dense_epochs", 0) + flags.epochs + flags.finetune_epochs

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from keras_prunetrain import build_model
-from keras_prunetrain.cli import options, recipe
+from keras_prunetrain.cli import options, progress, recipe
 from keras_prunetrain.cli.main import main
 from keras_prunetrain.data import load_data
 from tests.helpers import ROOT, finish, start
@@ -60,6 +60,24 @@ def test_output_is_clean_and_closes_with_a_summary(run):
         "resnet20", (8, 8, 1), widths=json.loads((folder / "widths.json").read_text())
     )
     assert narrow.count_params() == int(rows[-1]["params"])
+
+
+def test_each_epoch_ends_with_a_readable_status(run):
+    folder, output = run
+    last = json.loads((folder / "run.json").read_text())["epochs"][-1]["logs"]
+    first, second = (line for line in output.splitlines() if line.startswith("Now "))
+    assert first.endswith(" s left at this pace") or first.endswith(" min left at this pace")
+    assert f"{last['params']:,.0f} parameters, batch 16," in second and "left" not in second
+    assert "val_accuracy: " in output and "params: " not in output
+
+
+def test_the_status_scales_the_rate_and_passes_over_one_slow_epoch():
+    logs = {"flops_ratio": 0.5, "params": 313734, "batch_size": 256, "lasso_penalty": 0.26951}
+    done = [{"logs": logs, "seconds": s, "learning_rate_scale": 2} for s in (50, 90, 140)]
+    assert progress.status(done, epochs=183, rate=0.01) == (
+        "Now 50.0% of the FLOPs, 313,734 parameters, batch 256, penalty 0.27, rate 0.02; "
+        "4.5 h left at this pace"
+    )
 
 
 def test_results_load_without_our_package(run):

@@ -1,0 +1,39 @@
+"""What the command prints for each epoch."""
+
+from typing import Any
+
+import keras
+
+from keras_prunetrain.reporting.values import duration
+from keras_prunetrain.training.callback import PruneTrainCallback, front_of
+
+_OUR_LOGS = ("flops_ratio", "params", "batch_size", "lasso_penalty")
+
+
+class EpochLines(keras.callbacks.ProgbarLogger):
+    """Keras's progress bar, with our figures on a line of their own: it gives all four decimals."""
+
+    def __init__(self, callback: PruneTrainCallback) -> None:
+        super().__init__()
+        self._callback = callback
+
+    def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
+        super().on_epoch_end(epoch, {k: v for k, v in logs.items() if k not in _OUR_LOGS})
+        if self.verbose and (run := front_of(self._callback).run) is not None:
+            rate = float(self.model.optimizer.learning_rate)
+            print(status(run.recorder.log["epochs"], self.epochs, rate), flush=True)
+
+
+def status(done: list[dict[str, Any]], epochs: int, rate: float) -> str:
+    """`done` has the run log's epochs, and `rate` is the optimizer's for the next step."""
+    logs, left = done[-1]["logs"], epochs - len(done)
+    line = (
+        f"Now {logs['flops_ratio']:.1%} of the FLOPs, {logs['params']:,.0f} parameters, "
+        f"batch {logs['batch_size']:,.0f}, penalty {logs['lasso_penalty']:.3g}"
+    )
+    if not left:
+        return line
+    # Either of the two may have been held up by a rebuild or a resumption.
+    pace = min(epoch["seconds"] for epoch in done[-2:])
+    rate *= done[-1]["learning_rate_scale"]
+    return f"{line}, rate {rate:.3g}; {duration(pace * left)} left at this pace"
