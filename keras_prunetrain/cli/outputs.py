@@ -17,10 +17,11 @@ from keras_prunetrain.surgery.folding import fold_batch_norm
 from keras_prunetrain.surgery.widths import width_spec
 
 CHECKPOINTS = "checkpoints"
+REPORT = "report.html"
 # In the order of writing: the last one marks a finished run.
 RESULTS = (
     *("metrics.csv", "model.keras", "saved_model", "widths.json", "class_names.json"),
-    *("preprocessing.json", "report.html", "run.json"),
+    *("preprocessing.json", REPORT, "run.json"),
 )
 EXPORTS = {"litert": "model.tflite", "litert_int8": "model_int8.tflite", "onnx": "model.onnx"}
 
@@ -77,7 +78,7 @@ def write_results(
 
 
 def write_log(folder: Path, log: dict[str, Any]) -> None:
-    write_report(log, folder / "report.html")
+    write_report(log, folder / REPORT)
     save_run_log(log, folder / "run.json")
 
 

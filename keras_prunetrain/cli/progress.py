@@ -1,13 +1,19 @@
-"""What the command prints for each epoch."""
+"""What the command shows while it trains."""
 
+import time
+from pathlib import Path
 from typing import Any
 
 import keras
 
+from keras_prunetrain.cli.outputs import REPORT
+from keras_prunetrain.reporting.report import write_report
 from keras_prunetrain.reporting.values import duration
 from keras_prunetrain.training.callback import PruneTrainCallback, front_of
 
 _OUR_LOGS = ("flops_ratio", "params", "batch_size", "lasso_penalty")
+# Drawing takes longer as the log grows, so short epochs don't each get a report.
+REPORT_SECONDS = 300
 
 
 class EpochLines(keras.callbacks.ProgbarLogger):
@@ -37,3 +43,21 @@ def status(done: list[dict[str, Any]], epochs: int, rate: float) -> str:
     pace = min(epoch["seconds"] for epoch in done[-2:])
     rate *= done[-1]["learning_rate_scale"]
     return f"{line}, rate {rate:.3g}; {duration(pace * left)} left at this pace"
+
+
+class InterimReport(keras.callbacks.Callback):
+    """Draws the report of a long run so far. It times no inference, which would hold the run up."""
+
+    def __init__(self, callback: PruneTrainCallback, folder: Path, method: str, data: str) -> None:
+        super().__init__()
+        self._callback, self._folder = callback, folder
+        self._about = {"method": method, "dataset": data}
+        self._drawn = time.monotonic()
+
+    def on_epoch_begin(self, epoch: int, logs: Any = None) -> None:
+        run = front_of(self._callback).run
+        if run is None or not epoch or time.monotonic() - self._drawn < REPORT_SECONDS:
+            return
+        name = f"{self._folder.name}, unfinished: {epoch} of {self.params['epochs']} epochs"
+        write_report({**run.recorder.log, **self._about, "name": name}, self._folder / REPORT)
+        self._drawn = time.monotonic()

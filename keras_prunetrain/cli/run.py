@@ -15,7 +15,7 @@ from keras_prunetrain.cli.finished import BATCH_SIZE, FinishedRun, write_preproc
 from keras_prunetrain.cli.health import Watchdog, warn_if_near_chance
 from keras_prunetrain.cli.networks import Origin
 from keras_prunetrain.cli.options import FREE_FLAGS
-from keras_prunetrain.cli.progress import EpochLines
+from keras_prunetrain.cli.progress import EpochLines, InterimReport
 from keras_prunetrain.cli.statistics import FinalStatistics
 from keras_prunetrain.cli.summary import class_list, summary
 from keras_prunetrain.data import ImageData, load_data
@@ -111,17 +111,16 @@ def run(flags: Any, strategy: Any, folder: Path) -> None:
             outputs.claim(folder, overwrite=True)
         gather(strategy, 0)  # No worker may look for checkpoints before they are gone.
     finished = outputs.is_finished(folder)
+    if is_chief and not finished:
+        others.append(outputs.MetricsFile(folder))
+        others.append(InterimReport(callback, folder, flags.method, data.description))
     try:
         fit(
             model,
             batches,
             **arguments,
             validation_data=held_out,
-            callbacks=[
-                callback,
-                *others,
-                *([outputs.MetricsFile(folder)] if is_chief and not finished else []),
-            ],
+            callbacks=[callback, *others],
             checkpoint_dir=folder / outputs.CHECKPOINTS,
             run_config=config,
             verbose=1 if sys.stdout.isatty() else 2,

@@ -80,6 +80,26 @@ def test_the_status_scales_the_rate_and_passes_over_one_slow_epoch():
     )
 
 
+def test_a_long_run_has_a_report_before_it_ends(small_model, tmp_path, monkeypatch):
+    def crash(self, epoch, logs):
+        if epoch == last:
+            raise OSError("The power failed.")
+
+    flags, report = [*small_model, "--epochs=4"], tmp_path / "out" / "report.html"
+    with monkeypatch.context() as patch:
+        patch.setattr(progress.EpochLines, "on_epoch_end", crash)
+        last = 1
+        assert main(flags) == 1 and not report.exists()
+        patch.setattr(progress, "REPORT_SECONDS", 0)
+        last = 2
+        assert main(flags) == 1
+    so_far = report.read_text()
+    assert "out, unfinished: 2 of 4 epochs" in so_far and "after 2 epochs" in so_far
+    assert "Bundled Fashion-MNIST" in so_far and "Inference speed-up" not in so_far
+    assert main(flags) == 0
+    assert "unfinished" not in report.read_text() and "Inference speed-up" in report.read_text()
+
+
 def test_results_load_without_our_package(run):
     folder, _ = run
     data = load_data(image_size=8, max_examples=64)
