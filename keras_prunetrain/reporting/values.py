@@ -51,7 +51,7 @@ def size(value: Any) -> str:
 
 def duration(value: Any) -> str:
     seconds = number(value)
-    if seconds >= 7200:
+    if seconds >= 3600:
         return f"{seconds / 3600:.1f} h"
     if seconds >= 120:
         return f"{seconds / 60:.1f} min"

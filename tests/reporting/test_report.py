@@ -252,5 +252,5 @@ def test_neither_tensorflow_nor_pyplot_is_imported(tmp_path):
 
 def test_figures_round_into_the_next_unit():
     assert [values.size(count) for count in (0, 999, 999_999)] == ["0 B", "999 B", "1 MB"]
-    times = [values.duration(seconds) for seconds in (0.0123, 0.9999, 150, 9000)]
-    assert times == ["12.3 ms", "1 s", "2.5 min", "2.5 h"]
+    times = [values.duration(seconds) for seconds in (0.0123, 0.9999, 150, 7092)]
+    assert times == ["12.3 ms", "1 s", "2.5 min", "2.0 h"]
