@@ -99,8 +99,9 @@ def run(flags: Any, strategy: Any, folder: Path) -> None:
     def held_out(batch_size: int, epoch: int) -> Any:
         return data.test(batch_size, limit if epoch + 1 < epochs else None)
 
-    values = flags.flag_values_dict()
-    config = {f"--{key}": value for key, value in values.items() if key not in FREE_FLAGS}
+    config = _binding_flags(flags, stored or {})
+    if is_chief and config["--precision"] != flags.precision:
+        print(f"This run began with --precision={config['--precision']}.")
     config["the data"] = [data.train_size, list(data.class_names)]
     config[_NATIVE_LIMIT] = native_limit
     arguments = {"epochs": epochs, "batch_size": flags.batch_size}
@@ -139,6 +140,18 @@ def run(flags: Any, strategy: Any, folder: Path) -> None:
     else:
         _finish(flags, folder, model, data, callback)
     print("\n" + summary(load_run_log(folder), folder))
+
+
+def _binding_flags(flags: Any, stored: dict[str, Any]) -> dict[str, Any]:
+    """The flags that must match those of the run that this one continues."""
+    values = flags.flag_values_dict()
+    config = {f"--{key}": value for key, value in values.items() if key not in FREE_FLAGS}
+    # A run may move to a machine that only emulates bfloat16. Its variables are float32 either
+    # way, but float16 adds a loss scale to them.
+    began = stored.get("--precision", flags.precision)
+    if "mixed_float16" not in (began, flags.precision):
+        config["--precision"] = began
+    return config
 
 
 def _callback_options(flags: Any, is_pretrained: bool) -> dict[str, Any]:
