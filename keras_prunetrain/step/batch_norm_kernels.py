@@ -1,7 +1,7 @@
 """Batch norm in training mode, at any width, from TensorFlow's fused operation.
 
-With AVX-512, oneDNN is fast only for channels that fill whole vectors, and can take over ten times
-as long otherwise. Pruning makes such ragged widths, so they are given to it as round ones.
+With AVX2 or AVX-512, oneDNN is fast only for channels that fill whole vectors, and can take over
+ten times as long otherwise. Pruning makes such ragged widths, so they go to it as round ones.
 """
 
 import math
@@ -35,7 +35,7 @@ def normalize(x: Any, scale: Any, offset: Any, epsilon: float, channels_last: bo
 
 def _round_is_faster() -> bool:
     on_cpu = not tf.config.list_logical_devices("GPU")
-    return on_cpu and uses_onednn() and "avx512bw" in cpu_features()
+    return on_cpu and uses_onednn() and "avx2" in cpu_features()
 
 
 def _fused(x: Any, scale: Any, offset: Any, epsilon: float, layout: str = "NHWC") -> Normalized:

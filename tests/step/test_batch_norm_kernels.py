@@ -18,8 +18,8 @@ CASES = [
 
 
 @pytest.fixture(autouse=True)
-def onednn_with_avx512(monkeypatch):
-    monkeypatch.setattr(batch_norm_kernels, "cpu_features", lambda: {"avx2", "avx512bw"})
+def onednn_with_avx2(monkeypatch):
+    monkeypatch.setattr(batch_norm_kernels, "cpu_features", lambda: {"avx2"})
     monkeypatch.setattr(batch_norm_kernels, "uses_onednn", lambda: True)
 
 
@@ -99,7 +99,7 @@ def test_images_of_unknown_size_keep_their_static_shape():
     assert_close([outputs], by_definition(*values)[:1], 1e-5)
 
 
-@pytest.mark.parametrize("name, answer", [("uses_onednn", False), ("cpu_features", {"avx2"})])
+@pytest.mark.parametrize("name, answer", [("uses_onednn", False), ("cpu_features", {"asimd"})])
 def test_elsewhere_the_width_stays(name, answer, monkeypatch):
     monkeypatch.setattr(batch_norm_kernels, name, lambda: answer)
     run = tf.function(ours, autograph=False).get_concrete_function(*arguments(*CASES[0][:2]))
