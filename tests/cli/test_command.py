@@ -80,6 +80,7 @@ def test_the_status_scales_the_rate_and_passes_over_one_slow_epoch():
     )
 
 
+@pytest.mark.slow
 def test_a_long_run_has_a_report_before_it_ends(small_model, tmp_path, monkeypatch):
     def crash(self, epoch, logs):
         if epoch == last:
@@ -125,6 +126,7 @@ def test_earlier_results_are_kept(run, tmp_path, capsys):
     assert (folder / "model.keras").stat().st_mtime_ns == written
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "flags, ratios, penalized",
     [
@@ -189,6 +191,7 @@ def test_the_papers_recipes():
         assert (flags.target_flops, flags.round_to, flags.learning_rate) == (None, 1, 0.1)
 
 
+@pytest.mark.slow
 def test_a_run_that_began_at_the_images_own_size_goes_on_at_it(tmp_path, monkeypatch, capsys):
     stack = [
         keras.layers.Conv2D(32, 3, 3),

@@ -77,6 +77,7 @@ def test_steps_share_a_call_and_only_decisions_read_the_device(
     assert counts["read"] <= 14 and counts["one"] <= 2 and counts["many"] <= 4 + 14
 
 
+@pytest.mark.slow
 def test_images_of_varying_size_are_regrouped_in_a_loop():
     def crop(index, pair):
         return pair[0][:, : 4 + index // 3], pair[1]
@@ -118,6 +119,7 @@ def test_a_loop_with_xla_a_missing_input_and_a_growing_batch(monkeypatch):
     assert loops and None not in loops
 
 
+@pytest.mark.slow
 def test_a_loop_on_two_replicas_with_tiny_last_batches(mirrored):
     with mirrored.scope():
         model = chain(norm=True, steps_per_execution=3)

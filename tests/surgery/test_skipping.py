@@ -134,7 +134,14 @@ def test_a_channel_that_is_dead_at_one_end_of_a_skipped_layer_stays():
     assert dead_plan(graph, 1e-4, 1, plan) == plan
 
 
-@pytest.mark.parametrize("make", [functional, sequential, nested, Stack, Wrapper])
+@pytest.mark.parametrize(
+    "make",
+    [
+        functional,
+        Stack,
+        *(pytest.param(make, marks=pytest.mark.slow) for make in (sequential, nested, Wrapper)),
+    ],
+)
 def test_training_saving_and_going_back(make, tmp_path):
     model = compiled(make(deep_stack()))
     model(X)
@@ -191,7 +198,10 @@ def test_a_trained_network_keeps_its_layers():
     assert logs["flops_ratio"][-1] <= 0.3 and len(convolutions(model)) == 4
 
 
-@pytest.mark.parametrize("options", [{"interval": 1}, {"interval": 1, "prune_epoch": 5}])
+@pytest.mark.parametrize(
+    "options",
+    [pytest.param({"interval": 1}, marks=pytest.mark.slow), {"interval": 1, "prune_epoch": 5}],
+)
 def test_a_run_resumes_within_the_fade(options, tmp_path):
     def train(folder, *callbacks):
         keras.utils.set_random_seed(0)

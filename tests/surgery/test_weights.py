@@ -141,6 +141,7 @@ def test_another_number_of_classes_is_not_taken_for_pruning(tmp_path):
         load_weights(make(3), tmp_path / "two.weights.h5")
 
 
+@pytest.mark.slow
 def test_a_new_process_loads_them(tmp_path):
     pruned = prune(kill(chain(), range(5)))
     pruned.save_weights(tmp_path / "pruned.weights.h5")
@@ -167,6 +168,7 @@ def test_training_goes_on_to_the_budget_after_a_rollback(epoch):
     assert model.evaluate(X, Y, verbose=0)[1] > 0.95
 
 
+@pytest.mark.slow
 def test_a_look_at_earlier_weights_does_not_disturb_the_run():
     def run(look):
         keras.utils.set_random_seed(0)

@@ -95,10 +95,8 @@ def test_every_kind_of_input_shrinks(data, arguments):
     assert logs["flops_ratio"][-1] <= 0.5 and np.isfinite(logs["val_loss"]).all()
 
 
-@pytest.mark.parametrize(
-    "options",
-    [pytest.param({}, marks=pytest.mark.slow), {"max_batch_size": 40, "memory_limit": 1e9}],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{}, {"max_batch_size": 40, "memory_limit": 1e9}])
 def test_steps_per_execution_changes_nothing(options):
     models, logs = [], []
     for steps in (1, 3):

@@ -62,11 +62,11 @@ def test_prune_averages_statistics(mirrored):
 @pytest.mark.parametrize(
     "feature",
     [
-        "mixed_float16",
+        pytest.param("mixed_float16", marks=pytest.mark.slow),
         "mixed_bfloat16",
         pytest.param("jit", marks=pytest.mark.slow),
         "ema",
-        "accumulation",
+        pytest.param("accumulation", marks=pytest.mark.slow),
     ],
 )
 def test_features_carry_across_rebuilds(feature, entry):
@@ -90,6 +90,7 @@ def test_features_carry_across_rebuilds(feature, entry):
     assert model.jit_compile == (feature == "jit")
 
 
+@pytest.mark.slow
 def test_restarts_do_not_overwrite_weights_with_their_average():
     weights = []
     for entry in ("callback", "driver"):
@@ -118,6 +119,7 @@ def test_each_validation_example_counts_once(entry, count, mirrored):
     assert logs["val_accuracy"][0] == pytest.approx(np.mean(outputs.argmax(1) == y))
 
 
+@pytest.mark.slow
 def test_a_second_strategy_in_one_process():
     strategies = [tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"]) for _ in range(2)]
     for strategy, target in zip(strategies, (0.5, 0.25), strict=True):

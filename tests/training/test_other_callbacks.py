@@ -48,7 +48,10 @@ def test_stock_callbacks_see_one_run(entry, tmp_path):
     assert list((tmp_path / "board" / "train").iterdir())
 
 
-@pytest.mark.parametrize("entry", ["first", "last", "driver"])
+@pytest.mark.parametrize(
+    "entry",
+    ["last", *(pytest.param(entry, marks=pytest.mark.slow) for entry in ("first", "driver"))],
+)
 def test_best_weights_from_before_a_rebuild_bring_their_network_back(entry):
     model = residual("adam")
     stopping = stock.EarlyStopping(patience=3, min_delta=1e9, restore_best_weights=True)

@@ -11,7 +11,7 @@ from tests.helpers import finish, served, start
 from tests.zoo import convolutional, tasks, trainers, transformers  # noqa: F401
 from tests.zoo.registry import ZOO
 
-QUICK = ("block_layers", "ViT", "GAN")
+QUICK = ("block_layers", "GAN")
 
 
 def train(model, data):
