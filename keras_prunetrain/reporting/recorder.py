@@ -9,6 +9,7 @@ import numpy as np
 
 from keras_prunetrain.graph.cost import Cost
 from keras_prunetrain.graph.site import Binding
+from keras_prunetrain.internals.trainer import all_layers
 from keras_prunetrain.reporting.run_log import FORMAT, VERSION
 from keras_prunetrain.sparsity.plan import Prunable
 
@@ -132,6 +133,7 @@ class Recorder:
                 else None,
                 "batch_size": cost["batch_size"],
                 "learning_rate_scale": scale,
+                "precision": _precision(graph.model),
                 "dense_training_flops": totals["examples"] * self._dense.training_flops,
                 "cost": cost,
             }
@@ -193,6 +195,12 @@ def _layer(name: str, width: int, unseen_epochs: int = 0) -> dict[str, Any]:
         "peaks": [[None] * width] * unseen_epochs,
     }
     return entry | {"channel_density": 1.0, "weight_density": 1.0}
+
+
+def _precision(model: Any) -> str:
+    """The dtype policy of most layers with weights. A container's own says nothing of its parts."""
+    leaves = [layer for layer in all_layers(model) if len(all_layers(layer)) == 1 and layer.weights]
+    return statistics.mode(layer.dtype_policy.name for layer in leaves or [model])
 
 
 def _writers(graph: Prunable) -> dict[str, Binding]:

@@ -1,6 +1,7 @@
 """The tables of one run: speed, communication, layers, rebuilds and settings."""
 
 import json
+from collections import Counter
 
 from keras_prunetrain.reporting.communication import (
     hierarchical_bytes_per_epoch,
@@ -127,11 +128,20 @@ def settings(log: dict) -> Html:
         ["lasso coefficient λ", formatted(log["coefficient"])],
         ["pruning threshold", formatted(log["threshold"])],
         ["replicas", log["replicas"]],
+        ["precision", _precisions(log)],
     ]
     for name, value in log["settings"].items():
         plain = isinstance(value, str)
         rows.append([name, value if plain else json.dumps(value, ensure_ascii=False, default=str)])
     return panel("Settings", table(["Setting", "Value"], rows))
+
+
+def _precisions(log: dict) -> str:
+    """A resumed run may have had several, and begun under a release that recorded none."""
+    epochs = Counter(str(epoch.get("precision") or "not recorded") for epoch in log["epochs"])
+    if len(epochs) < 2:
+        return next(iter(epochs), MISSING)
+    return ", ".join(f"{name} in {n} of {epochs.total()} epochs" for name, n in epochs.items())
 
 
 def _traffic_row(name: str, dense: float, own: float) -> list[str]:

@@ -35,5 +35,6 @@ def test_a_run_goes_on_at_another_precision(before, after, tmp_path, monkeypatch
     assert f"This run began with --precision={before}." in capsys.readouterr().out
     assert seen == [(0, before), (1, before), (1, after), (2, after), (3, after)]
     epochs = json.loads((tmp_path / "run.json").read_text())["epochs"]
+    assert [epoch["precision"] for epoch in epochs] == [before, after, after, after]
     ratios = [epoch["logs"]["flops_ratio"] for epoch in epochs]
     assert ratios[-1] <= 0.5 < ratios[0] < 1, "It must have moved in the middle of its descent."

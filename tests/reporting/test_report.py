@@ -183,6 +183,23 @@ def test_one_dense_epoch_is_drawn_as_points(report):
     assert re.search(rb"<use [^>]*fill: #2563eb", page.images["Step time by epoch"])
 
 
+@pytest.mark.parametrize(
+    "first, later, shown",
+    [
+        ("float32", "float32", "float32"),
+        (None, None, "not recorded"),
+        ("mixed_bfloat16", "float32", "mixed_bfloat16 in 1 of 3 epochs, float32 in 2 of 3 epochs"),
+        (None, "float32", "not recorded in 1 of 3 epochs, float32 in 2 of 3 epochs"),
+    ],
+)
+def test_the_precision_of_each_part_of_a_run_is_named(report, first, later, shown):
+    log = made_up_run(epochs=3)
+    for epoch, precision in zip(log["epochs"], (first, later, later), strict=True):
+        epoch.update({"precision": precision} if precision else {})
+    pieces = report(log).pieces
+    assert pieces[pieces.index("precision") + 1] == shown
+
+
 def test_a_run_without_epochs(report):
     page = report([made_up_run(epochs=0), made_up_run(epochs=0, widths=())])
     assert page.text.count("No epoch was completed") == 3

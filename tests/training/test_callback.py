@@ -188,6 +188,16 @@ def test_a_failed_rebuild_leaves_the_model_as_it_was(monkeypatch):
     assert_same_weights(run(True), run(False), atol=1e-5)
 
 
+def test_the_log_has_the_layers_precision_not_the_containers_or_the_heads():
+    body = [keras.layers.Conv2D(16, 3, dtype="mixed_bfloat16") for _ in range(2)]
+    head = [keras.layers.Flatten(), keras.layers.Dense(3)]
+    model = keras.Sequential([keras.Input(X.shape[1:]), *body, *head])
+    model.compile("sgd", LOSS)
+    callback = PruneTrainCallback(penalty_ratio=0.0, target_flops=None, verbose=False)
+    model.fit(X, Y, callbacks=[callback], verbose=0)
+    assert callback.run_log["epochs"][0]["precision"] == "mixed_bfloat16"
+
+
 def test_nan_weights_stop_the_pruning():
     model = chain()
     with pytest.warns(UserWarning, match="NaN"):
