@@ -54,7 +54,12 @@ def uninterrupted():
     "step, action, error",
     [
         (9, lambda: 1 / 0, ZeroDivisionError),
-        (1, lambda: os.kill(os.getpid(), signal.SIGINT), KeyboardInterrupt),
+        pytest.param(
+            1,
+            lambda: os.kill(os.getpid(), signal.SIGINT),
+            KeyboardInterrupt,
+            marks=pytest.mark.slow,
+        ),
         (7, lambda: os.kill(os.getpid(), signal.SIGTERM), SystemExit),
     ],
     ids=["crash", "ctrl-c", "sigterm"],

@@ -67,6 +67,7 @@ def test_the_image_size_suits_the_network(size, flat, sizes, expected, tmp_path)
     )
 
 
+@pytest.mark.slow
 def test_a_network_for_other_classes_is_fine_tuned(photos, tmp_path, capsys):
     trained().save(tmp_path / "m.keras")
     where = [f"--dataset={photos}", f"--output_dir={tmp_path}"]

@@ -10,6 +10,8 @@ from keras_prunetrain.cli.finished import FinishedRun
 from keras_prunetrain.cli.main import main
 from keras_prunetrain.data import load_data
 
+pytestmark = pytest.mark.slow
+
 
 def test_a_small_folder_learns_with_no_tuning(finished):
     log = json.loads((finished / "run.json").read_text())

@@ -191,6 +191,7 @@ def test_weights_without_a_record_and_other_models_on_the_same_layers(tmp_path):
     np.testing.assert_allclose(load_weights(sequential(deep_stack()), path)(X), model(X), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_trained_network_keeps_its_layers():
     model = compiled(sequential(deep_stack()))
     model.fit(X, Y, verbose=0)
@@ -198,10 +199,8 @@ def test_a_trained_network_keeps_its_layers():
     assert logs["flops_ratio"][-1] <= 0.3 and len(convolutions(model)) == 4
 
 
-@pytest.mark.parametrize(
-    "options",
-    [pytest.param({"interval": 1}, marks=pytest.mark.slow), {"interval": 1, "prune_epoch": 5}],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{"interval": 1}, {"interval": 1, "prune_epoch": 5}])
 def test_a_run_resumes_within_the_fade(options, tmp_path):
     def train(folder, *callbacks):
         keras.utils.set_random_seed(0)

@@ -51,6 +51,7 @@ def test_a_functional_model_keeps_its_train_step():
     assert prune(model).train_on_batch(X, Y, return_dict=True)["mine"] == 7
 
 
+@pytest.mark.slow
 def test_a_models_own_variable_goes_on_training():
     model = residual("adam", model_class=Tempered)
     model.fit(X, Y, callbacks=[PruneTrainCallback()], verbose=0)
