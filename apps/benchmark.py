@@ -16,8 +16,8 @@ from benchmarks.tracks.trial import TRACKS, Trial
 from benchmarks.workers import saved_result
 
 MICRO = (
-    *("step_overhead", "ragged_step", "tiny_step", "input_pipeline", "memory_estimate"),
-    *("surgery_speed", "memory_after_rebuilds", "analysis_time"),
+    *("step_overhead", "ragged_step", "paper_step", "tiny_step", "input_pipeline"),
+    *("memory_estimate", "surgery_speed", "memory_after_rebuilds", "analysis_time"),
 )
 
 FLAGS = flags.FLAGS

@@ -1,11 +1,13 @@
 """Ratios that need no training run. Each pair is timed in turns, so that noise hits both alike."""
 
 import gc
+import json
 import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from pathlib import Path
 from statistics import median
 from typing import Any
 from unittest import mock
@@ -34,6 +36,7 @@ from keras_prunetrain.step.train_step import Knobs, Tally, TrainStep
 from keras_prunetrain.surgery.fading import Fader
 
 Figures = dict[str, float]
+PAPER_WIDTHS = Path(__file__).parents[1] / "paper" / "cifar10_resnet32.widths.json"
 
 
 def _seconds(functions: list[Callable[[], Any]], turns: int) -> list[float]:
@@ -46,18 +49,20 @@ def _seconds(functions: list[Callable[[], Any]], turns: int) -> list[float]:
     return [median(own) for own in times]
 
 
-def _step(model: Any, pruning: bool = False, fast: bool = True) -> Callable[[], Any]:
+def _step(
+    model: Any, penalized: bool = False, scored: bool = False, fast: bool = True
+) -> Callable[[], Any]:
     batch = [Part((tf.random.normal((128, 32, 32, 3)), tf.one_hot(tf.zeros(128, "int32"), 10)))]
     if not model.compiled:
         compile_sgd(model, 1e-3)
         build_training_state(model, batch[0].data)
     graph = Prunable(model)
     switches, layers = Switches(graph), model.layers if fast else []
-    penalty = Penalty(graph) if pruning else None
-    scorer, fader = (Scorer(switches), Fader(switches)) if pruning else (None, None)
+    penalty = Penalty(graph) if penalized else None
+    scorer, fader = (Scorer(switches), Fader(switches)) if scored else (None, None)
     runner = Runner(model, TrainStep(model, penalty, scorer, fader, [], layers, None).__call__)
     zero = tf.zeros((), "float64")
-    inputs = Knobs(1e-4, scores=pruning).on_device(), fader.masks if fader else zero
+    inputs = Knobs(1e-4, scores=scored).on_device(), fader.masks if fader else zero
     step = partial(
         runner.one, batch, True, inputs, Tally(zero, zero, scorer.totals if scorer else zero)
     )
@@ -69,7 +74,7 @@ def step_overhead(dataset: str) -> Figures:
     figures = {}
     for name in ("vgg11", "resnet32"):
         model = build_model(name)
-        steps = [_step(model), _step(model, pruning=True), _step(model, fast=False)]
+        steps = [_step(model), _step(model, penalized=True, scored=True), _step(model, fast=False)]
         fast, pruning, stock = _seconds(steps, 15)
         figures[f"{name}: step with penalty and scoring / without"] = pruning / fast
         figures[f"{name}: fast step / stock step"] = fast / stock
@@ -89,6 +94,14 @@ def ragged_step(dataset: str) -> Figures:
         "ragged ResNet20 step / dense step": ours / full,
         "the same with the fused batch norm alone": fused / full,
     }
+
+
+def paper_step(dataset: str) -> Figures:
+    """ResNet32 as the paper's recipe leaves it. Only its step has the penalty, as in training."""
+    pruned = build_model("resnet32", widths=json.loads(PAPER_WIDTHS.read_text()))
+    steps = [_step(build_model("resnet32")), _step(pruned, penalized=True)]
+    dense, ours = _seconds(steps, 31)
+    return {"step of the paper's pruned ResNet32 / dense step": ours / dense}
 
 
 class _CallTimer(keras.callbacks.Callback):

@@ -7,7 +7,7 @@ from keras_prunetrain import analyze, build_model, prune, width_spec
 from keras_prunetrain.cli import options
 from keras_prunetrain.data import AUGMENTATIONS
 from keras_prunetrain.models.catalog import MODELS
-from tests.helpers import kill, zero
+from tests.helpers import ROOT, kill, zero
 
 
 @pytest.mark.parametrize(
@@ -23,6 +23,14 @@ def test_sizes_are_the_papers(name, params, mega_macs):
     model = build_model(name)
     assert sum(np.prod(v.shape) for v in model.trainable_weights) == params
     assert round(analyze(model).flops / 2e6, 1) == mega_macs
+
+
+def test_the_shipped_widths_build_the_network_that_the_benchmarks_describe():
+    spec = json.loads((ROOT / "apps" / "paper" / "cifar10_resnet32.widths.json").read_text())
+    dense, pruned = build_model("resnet32"), build_model("resnet32", widths=spec)
+    assert width_spec(pruned) == spec
+    assert pruned.count_params() == 187_850
+    assert round(analyze(pruned).flops / analyze(dense).flops, 3) == 0.374
 
 
 def test_the_command_offers_what_exists():
