@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from keras_prunetrain.reporting.values import duration
+
 # Of a longer list, only the largest and the smallest classes are shown.
 LISTED_CLASSES = 20
 
@@ -38,8 +40,8 @@ def summary(log: dict[str, Any], folder: Path) -> str:
         "FLOPs": change("flops"),
         "Parameters": change("params"),
         "Training FLOPs saved": f"{1 - spent / full:.1%}",
-        "Wall time": f"{log['wall_seconds']:.0f} s of training and validation, "
-        f"{rebuilding:.1f} s of it rebuilding",
+        "Wall time": f"{duration(log['wall_seconds'])} of training and validation, "
+        f"{duration(rebuilding) if rebuilding else 'none'} of it rebuilding",
     }
     for name, figures in (log["gating"] or {}).items():
         speed = figures["images_per_second"]

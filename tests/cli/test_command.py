@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from keras_prunetrain import build_model
-from keras_prunetrain.cli import options, progress, recipe
+from keras_prunetrain.cli import options, progress, recipe, summary
 from keras_prunetrain.cli.main import main
 from keras_prunetrain.data import load_data
 from tests.helpers import ROOT, finish, start
@@ -60,6 +60,21 @@ def test_output_is_clean_and_closes_with_a_summary(run):
         "resnet20", (8, 8, 1), widths=json.loads((folder / "widths.json").read_text())
     )
     assert narrow.count_params() == int(rows[-1]["params"])
+
+
+@pytest.mark.parametrize(
+    ("wall", "rebuilds", "expected"),
+    [
+        (21514.5, [40.0, 5.4], "6.0 h of training and validation, 45.4 s of it rebuilding"),
+        (1500.0, [90.0, 60.0], "25.0 min of training and validation, 2.5 min of it rebuilding"),
+        (64.0, [], "64 s of training and validation, none of it rebuilding"),
+    ],
+)
+def test_the_summary_gives_times_in_fitting_units(run, wall, rebuilds, expected):
+    folder, _ = run
+    log = json.loads((folder / "run.json").read_text())
+    log.update(wall_seconds=wall, rebuilds=[{"seconds": seconds} for seconds in rebuilds])
+    assert f" {expected}\n" in summary.summary(log, folder)
 
 
 def test_each_epoch_ends_with_a_readable_status(run):
