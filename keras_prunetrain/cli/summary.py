@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from keras_prunetrain.reporting.values import duration
+from keras_prunetrain.reporting.values import duration, total
 
 # Of a longer list, only the largest and the smallest classes are shown.
 LISTED_CLASSES = 20
@@ -26,8 +26,7 @@ def class_list(counts: list[tuple[str, int, int]]) -> str:
 
 def summary(log: dict[str, Any], folder: Path) -> str:
     last, dense = log["epochs"][-1], log["dense"]
-    spent = sum(epoch["training_flops"] for epoch in log["epochs"])
-    full = sum(epoch["dense_training_flops"] for epoch in log["epochs"])
+    spent, full = total(log, "training_flops"), total(log, "dense_training_flops")
     rebuilding = sum(rebuild["seconds"] for rebuild in log["rebuilds"])
 
     def change(key: str) -> str:
