@@ -3,6 +3,7 @@
 import dataclasses
 import os
 import unicodedata
+import zlib
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from pathlib import Path
@@ -33,6 +34,9 @@ class Files:
 
     def open(self, index: int) -> AbstractContextManager[Image.Image]:
         return open_image(self.paths[index], self.paths[index])
+
+    def checksum(self, index: int) -> int:
+        return zlib.crc32(Path(self.paths[index]).read_bytes())
 
 
 def is_image(name: str) -> bool:

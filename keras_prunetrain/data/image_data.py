@@ -1,5 +1,8 @@
 """`ImageData`: a loaded data set, served as one `tf.data` pipeline for each epoch."""
 
+import hashlib
+import json
+
 import numpy as np
 import tensorflow as tf
 
@@ -46,6 +49,16 @@ class ImageData:
             np.bincount(s.split.labels, None, size).tolist() for s in (self._train, self._test)
         )
         return list(zip(self.class_names, *counts, strict=True))
+
+    def fingerprint(self) -> str:
+        """A hash of the class names, and of each split's labels and images, in their order.
+
+        It reads every image file. Moving or copying the data doesn't change it.
+        """
+        digest = hashlib.sha256(json.dumps([self.class_names, self.train_size]).encode())
+        for split in (self._train.split, self._test.split):
+            digest.update(np.stack([split.labels, split.checksums()]).astype("<u4").tobytes())
+        return digest.hexdigest()
 
     def train(
         self,

@@ -34,6 +34,10 @@ class _Records:
             encoded = io.BytesIO(file.read(length))
         return open_image(encoded, f"at byte {offset} of {self.paths[number]}")
 
+    def checksum(self, index: int) -> int:
+        # A prepared version of a data set never changes, so the encoded length is enough.
+        return int(self.places[index, 2])
+
 
 def index_records(paths: list[str], image_key: str, label_key: str) -> Split:
     rows = array.array("q")

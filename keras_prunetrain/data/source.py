@@ -1,6 +1,7 @@
 """What every reader returns: labelled images that can be opened one at a time, in any order."""
 
 import dataclasses
+import zlib
 from contextlib import AbstractContextManager, nullcontext
 from typing import Protocol
 
@@ -13,6 +14,9 @@ class Images(Protocol):
 
     def open(self, index: int) -> AbstractContextManager[Image.Image]:
         """Opens an image. Decoding waits until its pixels are used."""
+
+    def checksum(self, index: int) -> int:
+        """A 32-bit number that changes with the image's content, but not with its name or date."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,6 +31,9 @@ class ArrayImages:
         if pixels.dtype != np.uint8 or self.scale != 1:
             pixels = np.rint(pixels.astype(np.float32) * self.scale).astype(np.uint8)
         return nullcontext(Image.fromarray(pixels[..., 0] if pixels.shape[-1] == 1 else pixels))
+
+    def checksum(self, index: int) -> int:
+        return zlib.crc32(self.array[index].tobytes())
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,6 +53,9 @@ class Split:
 
     def open(self, position: int) -> AbstractContextManager[Image.Image]:
         return self.images.open(int(self.indices[position]))
+
+    def checksums(self) -> np.ndarray:
+        return np.fromiter(map(self.images.checksum, self.indices.tolist()), np.uint32, len(self))
 
     def select(self, positions: np.ndarray) -> "Split":
         return Split(self.images, self.indices[positions], self.labels[positions])

@@ -188,3 +188,21 @@ def test_nearly_black_images_get_a_warning(tmp_path):
         save(tmp_path / f"{name}.png", Image.new("RGB", (8, 8), (3, 5, 2)))
     with pytest.warns(UserWarning, match="nearly black"):
         load_data(str(tmp_path))
+
+
+def test_the_fingerprint_follows_images_and_labels_but_not_the_place(tmp_path, load_arrays):
+    def fingerprint():
+        return load_data(str(tmp_path / "moved")).fingerprint()
+
+    seen = [load_data(make(tmp_path / "first", "a", "b", count=3)).fingerprint()]
+    (tmp_path / "first").rename(tmp_path / "moved")
+    assert fingerprint() == seen[0]
+    save(tmp_path / "moved/a/1.png", Image.new("RGB", (8, 8), "blue"))
+    seen.append(fingerprint())
+    (tmp_path / "moved/a/2.png").rename(tmp_path / "moved/b/3.png")
+    seen.append(fingerprint())
+    x, y = np.arange(64, dtype="uint8").reshape(4, 4, 4), np.array([0, 0, 1, 1])
+    seen += [
+        load_arrays({"x": a, "y": b}).fingerprint() for a, b in ((x, y), (x + 1, y), (x, 1 - y))
+    ]
+    assert len(set(seen)) == 6
