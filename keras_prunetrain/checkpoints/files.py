@@ -1,7 +1,6 @@
 """Checkpoint files: one NumPy archive each, of arrays and JSON, written atomically."""
 
 import json
-import os
 import re
 import warnings
 import zipfile
@@ -12,10 +11,12 @@ from typing import Any
 import numpy as np
 
 from keras_prunetrain.checkpoints.migration import migrate
+from keras_prunetrain.drafts import drafting
 
 FORMAT = "keras-prunetrain-checkpoint"
-VERSION = 2
+VERSION = 3
 KEPT = 2
+DRAFT = "checkpoint.partial"
 
 
 @dataclass(frozen=True)
@@ -41,12 +42,9 @@ def save_checkpoint(folder: Path, checkpoint: Checkpoint) -> None:
     state = {"format": FORMAT, "version": VERSION, **checkpoint.state}
     entries: dict[str, Any] = {f"variable{i}": array for i, array in enumerate(checkpoint.arrays)}
     text = json.dumps(state, default=lambda value: np.asarray(value).tolist())
-    partial = folder / "checkpoint.partial"
-    with partial.open("wb") as file:
+    newest = folder / f"checkpoint-{number:06d}.npz"
+    with drafting(newest, DRAFT) as draft, draft.open("wb") as file:
         np.savez(file, state=np.frombuffer(text.encode(), np.uint8), **entries)
-        file.flush()
-        os.fsync(file.fileno())
-    partial.replace(folder / f"checkpoint-{number:06d}.npz")
     for path in older[: 1 - KEPT]:
         path.unlink()
 

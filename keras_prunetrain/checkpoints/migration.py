@@ -5,9 +5,35 @@ from typing import Any
 
 from keras_prunetrain.schedule.timeline import Timeline
 
+# In the identity of a run of the command: the defaults it began under, where today's differ.
+EARLIER_DEFAULTS = "earlier defaults"
+
 
 def migrate(state: dict[str, Any]) -> dict[str, Any]:
-    return _from_version_1(state) if state["version"] == 1 else state
+    for step in (_from_version_1, _from_version_2)[state["version"] - 1 :]:
+        state = step(state)
+    return state
+
+
+def _from_version_2(state: dict[str, Any]) -> dict[str, Any]:
+    """Only the identity of a run of the command differs: it now says which defaults it had."""
+    identity = dict(state["identity"])
+    if "--model" not in identity or "--initial_model" not in identity:
+        return state
+    earlier: dict[str, Any] = {}
+    # The first release had only the paper's recipe, and in the second --lr_decay_epochs chose it.
+    if identity.get("--recipe", "paper") == "paper" or identity.get("--lr_decay_epochs"):
+        identity["--recipe"] = earlier["recipe"] = "paper"
+    elif identity.get("--optimizer") == "sgd":  # Giving a rate, a momentum or a decay chose it.
+        earlier["optimizer"] = "sgd"
+    if identity.pop("the largest image size that is kept", None) is None:
+        earlier["native_limit"] = None
+    if identity["--initial_model"]:  # It trained at its own precision, whatever the flag said.
+        identity["--precision"] = "auto"
+    elif identity.get("--weights", "none") not in ("imagenet", "none"):
+        # A file didn't get the layer that Keras adds to EfficientNet for ImageNet's weights.
+        earlier["as_imagenet"] = False
+    return {**state, "identity": {**identity, EARLIER_DEFAULTS: earlier}}
 
 
 def _from_version_1(state: dict[str, Any]) -> dict[str, Any]:

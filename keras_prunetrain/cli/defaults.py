@@ -17,8 +17,6 @@ PAPER = {
     "weight_decay": 5e-4,
     "augment": "none",
 }
-# These have always described SGD, so giving one of them chooses it.
-_SGD_FLAGS = ("learning_rate", "momentum", "weight_decay")
 # A small data set gets more epochs, towards this many steps.
 LEAST_STEPS = {"scratch": 400, "pretrained": 1200}
 EPOCH_RANGE = (5, 30)
@@ -39,7 +37,7 @@ class Situation:
 
 
 def follows_paper(flags: Any) -> bool:
-    return flags.recipe == "paper" or bool(flags.lr_decay_epochs)
+    return bool(flags.recipe == "paper")
 
 
 def settle(flags: Any, situation: Situation) -> None:
@@ -51,11 +49,12 @@ def settle(flags: Any, situation: Situation) -> None:
 
     if follows_paper(flags):
         for name, value in PAPER.items():
+            # The paper's rate and decay are SGD's; at that rate AdamW diverges.
+            if flags.optimizer == "adamw" and name in ("learning_rate", "weight_decay"):
+                continue
             default(name, value)
-        return
-    is_sgd = any(getattr(flags, name) is not None for name in _SGD_FLAGS)
-    default("optimizer", "sgd" if is_sgd else "adamw")
-    default("schedule", "cosine")
+    default("optimizer", "adamw")
+    default("schedule", "step" if flags.lr_decay_epochs else "cosine")
     default("warmup", 0.1)
     default("label_smoothing", 0.1)
     default("momentum", 0.9)

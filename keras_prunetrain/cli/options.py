@@ -93,17 +93,12 @@ def define_flags() -> flags.FlagValues:
     choice("recipe", ("auto", "paper"), "What the next ten flags default to.")
     number("epochs", None, count, "Epochs to train; --method=ssl trains twice as many.")
     number("batch_size", None, count, "The global batch size to start with.")
-    choice("optimizer", ("auto", "adamw", "sgd"), "auto is sgd if its rate, momentum or L2 is set.")
+    choice("optimizer", ("auto", "adamw", "sgd"), "auto is adamw, or sgd with --recipe=paper.")
     number("learning_rate", None, positive, "The peak rate, at the starting batch size.")
     choice("schedule", ("auto", "cosine", "step"), "How the rate falls.")
     number("warmup", None, fraction, "The share of the run in which the rate rises from zero.")
     number("label_smoothing", None, fraction, "The share of each label that is spread evenly.")
-    flags.DEFINE_list(
-        "lr_decay_epochs",
-        [],
-        "When the rate falls tenfold; implies --recipe=paper.",
-        **into,
-    )
+    flags.DEFINE_list("lr_decay_epochs", [], "When the step schedule falls tenfold.", **into)
     number("momentum", None, fraction, "SGD's momentum, or AdamW's first beta.")
     number("weight_decay", None, amount, "SGD's coupled L2, or AdamW's decay of the kernels.")
     number("seed", 0, whole, "Seeds the weights, the order of the data and its augmentation.")

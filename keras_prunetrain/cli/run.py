@@ -10,6 +10,7 @@ import tensorflow as tf
 
 from keras_prunetrain.batches.source import DataSource
 from keras_prunetrain.checkpoints.files import stored_identity
+from keras_prunetrain.checkpoints.migration import EARLIER_DEFAULTS
 from keras_prunetrain.cli import defaults, outputs, recipe
 from keras_prunetrain.cli.finished import BATCH_SIZE, FinishedRun, write_preprocessing
 from keras_prunetrain.cli.health import Watchdog, warn_if_near_chance
@@ -37,7 +38,6 @@ _CALLBACK_FLAGS = (
     *("grow_batch", "max_batch_size", "memory_limit", "lr_scaling", "fast_step"),
     "finetune_epochs",
 )
-_NATIVE_LIMIT = "the largest image size that is kept"
 
 
 def run(flags: Any, strategy: Any, folder: Path) -> None:
@@ -45,11 +45,11 @@ def run(flags: Any, strategy: Any, folder: Path) -> None:
     if is_chief and not flags.overwrite:
         outputs.claim(folder, overwrite=False)
     stored = None if flags.overwrite else stored_identity(folder / outputs.CHECKPOINTS)
-    # A run goes on under the defaults that it began with. The first ones were the paper's, and
-    # kept images of any one size as they were.
-    if stored is not None and not flags["recipe"].present:
-        flags.recipe = stored.get("--recipe", "paper")
-    native_limit = NATIVE_SIZE_LIMIT if stored is None else stored.get(_NATIVE_LIMIT)
+    earlier = (stored or {}).get(EARLIER_DEFAULTS, {})
+    for name, value in earlier.items():
+        if name in flags and not flags[name].present:
+            setattr(flags, name, value)
+    native_limit = earlier.get("native_limit", NATIVE_SIZE_LIMIT)
     keras.utils.set_random_seed(flags.seed)
     with strategy.scope():
         origin = Origin(flags)
@@ -103,7 +103,7 @@ def run(flags: Any, strategy: Any, folder: Path) -> None:
     if is_chief and config["--precision"] != flags.precision:
         print(f"This run began with --precision={config['--precision']}.")
     config["the data"] = [data.train_size, list(data.class_names)]
-    config[_NATIVE_LIMIT] = native_limit
+    config[EARLIER_DEFAULTS] = earlier
     arguments = {"epochs": epochs, "batch_size": flags.batch_size}
     if flags.overwrite:
         # Only once the flags have passed every check may the earlier run go.

@@ -204,22 +204,3 @@ def test_the_papers_recipes():
         expected = (90, 256, 5, 1e-4) if "imagenet" in path.name else (182, 128, 10, 5e-4)
         assert (flags.epochs, flags.batch_size, flags.interval, flags.weight_decay) == expected
         assert (flags.target_flops, flags.round_to, flags.learning_rate) == (None, 1, 0.1)
-
-
-@pytest.mark.slow
-def test_a_run_that_began_at_the_images_own_size_goes_on_at_it(tmp_path, monkeypatch, capsys):
-    stack = [
-        keras.layers.Conv2D(32, 3, 3),
-        keras.layers.GlobalMaxPooling2D(),
-        keras.layers.Dense(2),
-    ]
-    keras.Sequential([keras.Input((None, None, 1)), *stack]).save(tmp_path / "any.keras")
-    np.savez(tmp_path / "wide.npz", x=np.full((8, 6, 600), 99, "uint8"), y=np.arange(8) % 2)
-    flags = [f"--initial_model={tmp_path / 'any.keras'}", f"--dataset={tmp_path / 'wide.npz'}"]
-    flags += ["--epochs=1", f"--output_dir={tmp_path / 'out'}"]
-    with monkeypatch.context() as patch:
-        patch.setattr("keras_prunetrain.cli.run.NATIVE_SIZE_LIMIT", None)
-        assert main(flags) == 0
-    capsys.readouterr()
-    assert main(flags) == 0 and "6x600x1" in capsys.readouterr().out
-    assert main([*flags, "--overwrite"]) == 0 and "6x6x1" in capsys.readouterr().out

@@ -23,9 +23,29 @@ def test_less_data_gets_more_epochs_and_smaller_batches():
     assert little.epochs > much.epochs == 5 and little.batch_size == 18 < much.batch_size
 
 
-@pytest.mark.parametrize("flag", ["--learning_rate=0.1", "--momentum=0.8", "--weight_decay=1e-4"])
-def test_the_flags_of_sgd_still_describe_sgd(flag):
-    assert (settled().optimizer, settled(flag).optimizer) == ("adamw", "sgd")
+@pytest.mark.parametrize(
+    "flag, changes",
+    [
+        ("--learning_rate=0.1", {"learning_rate": 0.1}),
+        ("--momentum=0.8", {"momentum": 0.8}),
+        ("--weight_decay=1e-4", {"weight_decay": 1e-4}),
+        ("--lr_decay_epochs=3", {"lr_decay_epochs": ["3"], "schedule": "step"}),
+    ],
+)
+def test_a_flag_sets_only_what_it_names(flag, changes):
+    expected = {**settled().flag_values_dict(), **changes}
+    assert settled(flag).flag_values_dict() == expected and expected["optimizer"] == "adamw"
+
+
+def test_adamw_never_gets_the_papers_rate_for_sgd():
+    flags, usual = settled("--recipe=paper", "--optimizer=adamw"), settled()
+    assert (flags.learning_rate, flags.weight_decay) == (usual.learning_rate, usual.weight_decay)
+    assert (flags.schedule, flags.warmup, flags.augment) == ("step", 0, "none")
+
+
+def test_our_example_says_that_it_uses_sgd():
+    flags = settled(f"--flagfile={ROOT / 'apps' / 'resnet50.flags'}")
+    assert (flags.optimizer, flags.learning_rate) == ("sgd", 0.05)
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("apps/paper/*.flags")), ids=lambda p: p.stem)
@@ -37,7 +57,7 @@ def test_the_papers_flag_files_keep_its_recipe(path):
 
 @pytest.mark.parametrize(
     "flag, limit",
-    [("--recipe=paper", 1 / 8), ("--lr_decay_epochs=1", 1 / 8), ("--recipe=auto", (6 / 74) ** 0.5)],
+    [("--recipe=paper", 1 / 8), ("--recipe=auto", (6 / 74) ** 0.5)],
 )
 def test_the_papers_recipe_starts_from_the_authors_classifier(flag, limit):
     origin = Origin(options.parse(["--model=resnet20", "--precision=float32", flag]))
