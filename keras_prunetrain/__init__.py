@@ -61,7 +61,7 @@ def __getattr__(name: str) -> Any:
 @wrapt.when_imported("keras")
 def _register(keras: Any) -> None:
     """Keras finds our classes in a saved model only once their modules have been imported."""
-    for module in (_MODULES["GroupLasso"], "surgery.pruned_layer"):
+    for module in (_MODULES["GroupLasso"], "surgery.hooks"):
         importlib.import_module(f"{__name__}.{module}")
 
 

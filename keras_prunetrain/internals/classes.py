@@ -1,7 +1,6 @@
 """What a model's class decides: how it is saved, and how it takes weights."""
 
 import functools
-import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +13,8 @@ OWNER = "_prunetrain_architecture"
 USED = "_prunetrain_optimizers"
 # A copy of the model takes neither.
 OWN_NOTES = (OWNER, USED)
+# Where a model, or a layer of the user's, keeps its `History`.
+HISTORY = "_prunetrain_history"
 
 
 def take_class(model: Any, original: Any, copy_value: Any) -> None:
@@ -29,27 +30,12 @@ def take_class(model: Any, original: Any, copy_value: Any) -> None:
 
 
 def saves_arguments(model: Any) -> bool:
-    """Whether it is a Functional or Sequential subclass that its own constructor would load."""
+    """Whether it is a Functional or Sequential subclass whose config doesn't hold its graph."""
     kind = type(model)
-    stock = keras.Sequential if isinstance(model, keras.Sequential) else Functional
-    if not isinstance(model, stock):
-        return False
-    is_plain = kind.__init__ is stock.__init__
-    is_plain = is_plain or (stock is Functional and functional_like_constructor(kind))
-    return kind.get_config is not stock.get_config or not is_plain
-
-
-def save_as_graph(model: Any) -> None:
-    """Makes a subclass that saves its constructor's arguments save its graph instead.
-
-    Loading would otherwise construct the dense network and fail on the pruned weights. The model
-    keeps its methods, but presents itself to the serializer as the stock class.
-    """
-    kind = type(model)
-    stock = keras.Sequential if isinstance(model, keras.Sequential) else Functional
-    if saves_arguments(model) and kind.call is stock.call:
-        members = {name: getattr(stock, name) for name in ("__init__", "__module__", "get_config")}
-        object.__setattr__(model, "__class__", type(stock.__name__, (kind,), members))
+    if isinstance(model, keras.Sequential):
+        is_stock = kind.get_config is keras.Sequential.get_config
+        return not (is_stock and kind.__init__ is keras.Sequential.__init__)
+    return kind.get_config is not Functional.get_config or not functional_like_constructor(kind)
 
 
 @functools.cache
@@ -68,23 +54,3 @@ def route(name: str, handler: Callable[..., Any]) -> None:
         return handler(self, functools.partial(stock, self), *args, **kwargs)
 
     setattr(keras.Model, name, method)
-
-
-@functools.cache
-def route_serialization(handler: Callable[[Any, Any], Any]) -> None:
-    """Sends `serialize_keras_object` through `handler`, with the object and the stock function.
-
-    A class decides its own config, so this is the only place to save an instance otherwise.
-    """
-    stock = keras.saving.serialize_keras_object
-
-    @functools.wraps(stock)
-    def serialize(obj: Any) -> Any:
-        return handler(obj, stock)
-
-    for name, module in list(sys.modules.items()):
-        if (
-            name.partition(".")[0] == "keras"
-            and vars(module).get("serialize_keras_object") is stock
-        ):
-            vars(module).update(serialize_keras_object=serialize)

@@ -27,14 +27,15 @@ def own_variables(layer: Any) -> list[Any]:
 
 
 def build_tree(layer: Any) -> list[Any]:
-    """As JSON: whether `layer` is built, for which shapes, and the same for each child."""
+    """As JSON: whether `layer` is built, for which shapes, its children's trees, any LoRA rank."""
     config = keras.saving.serialize_keras_object(layer.get_build_config())
-    return [layer.built, config, [build_tree(child) for child in children(layer)]]
+    lora = [layer.lora_rank] if getattr(layer, "lora_enabled", False) else []
+    return [layer.built, config, [build_tree(child) for child in children(layer)], *lora]
 
 
 def build_from_tree(layer: Any, tree: list[Any]) -> None:
     """Gives a newly constructed `layer` the weights that the one in `build_tree` had."""
-    was_built, stored, subtrees = tree
+    was_built, stored, subtrees, *lora = tree
     config = keras.saving.deserialize_keras_object(stored)
     if was_built and config and not layer.built and not is_default(layer.build):
         layer.build_from_config(config)
@@ -44,3 +45,5 @@ def build_from_tree(layer: Any, tree: list[Any]) -> None:
     if was_built and not layer.built:
         shapes = config and config.get("shapes_dict", config)
         layer._build_shapes_dict, layer.built = shapes, True
+    if lora and not layer.lora_enabled:
+        layer.enable_lora(*lora)

@@ -14,8 +14,7 @@ import keras
 import tensorflow as tf
 from keras.src.utils.naming import to_snake_case
 
-# An HDF5 attribute, which stock Keras passes over.
-NOTE = "keras_prunetrain"
+from keras_prunetrain.internals.saving import NOTE
 
 
 @dataclass
@@ -34,12 +33,6 @@ class WeightsFile:
     layers: dict[str, StoredLayer] = field(default_factory=dict)
 
 
-def write_note(store: Any, text: str) -> None:
-    """Adds a note to the store that `save_own_variables` gets, if that is an HDF5 one."""
-    if isinstance(group := getattr(store, "_h5_entry_group", None), h5py.Group):
-        group.attrs[NOTE] = text
-
-
 def read_weights_file(path: Any) -> WeightsFile | None:
     """The outline of a file; `None` if it is in another format or can't be read."""
     path, found = os.fspath(path), WeightsFile()
@@ -47,8 +40,8 @@ def read_weights_file(path: Any) -> WeightsFile | None:
         with ExitStack() as stack:
             for source in _parts(path, stack):
                 root = stack.enter_context(h5py.File(source, "r"))
-                if "vars" in root:
-                    found.note = found.note or root["vars"].attrs.get(NOTE)
+                for group in {"vars", "model_weights"}.intersection(root):
+                    found.note = found.note or root[group].attrs.get(NOTE)
                 _read_layers(root, "", (), found.layers)
     except (OSError, KeyError, ValueError, zipfile.BadZipFile, tf.errors.OpError):
         return None  # Keras's own attempt will say what is wrong.
@@ -60,7 +53,7 @@ def _parts(path: str, stack: ExitStack) -> Iterator[Any]:
         opener: Any = tf.io.gfile.GFile if "://" in name else open
         return stack.enter_context(opener(name, "rb"))
 
-    if path.endswith(".weights.h5"):
+    if path.endswith((".h5", ".hdf5")):
         yield opened(path)
     elif path.endswith(".keras"):
         archive = stack.enter_context(zipfile.ZipFile(opened(path)))

@@ -14,6 +14,7 @@ from keras_prunetrain.internals import optimizers
 from keras_prunetrain.internals.classes import OWNER
 from keras_prunetrain.internals.journal import Journal, overridden
 from keras_prunetrain.internals.rewiring import forget_traces
+from keras_prunetrain.internals.storage import Storage
 from keras_prunetrain.sparsity.plan import Plan, Prunable
 from keras_prunetrain.surgery.handles import Handles, protect
 from keras_prunetrain.surgery.record import Record, entry_for, shapes_of
@@ -55,12 +56,14 @@ class Architecture:
         first: The record of the model as we got it. It can't go back any further.
         version: Rises whenever the variables' storage is replaced, which outdates every trace.
         restores: Rises whenever the user puts other weights in.
+        in_budget: The largest architecture that met the budget of the latest `fit`, if one did.
     """
 
     def __init__(self, model: Any, record: Record | None = None) -> None:
         self.model = model
         self.first = record or Record.starting_at(model)
         self.version = self.restores = 0
+        self.in_budget: Record | None = None
         self._point = Point(self.first, _identities(model), {})
         self._visited = {self.first: shapes_of(model.weights)}
         self._open: tuple[Handles, Journal] | None = None
@@ -104,6 +107,7 @@ class Architecture:
             yield self._open
             return
         handles, journal, point = Handles.of(self.model), Journal(), self._point
+        storage = Storage(self.model)
         with ExitStack() as stack:
             for optimizer in handles.optimizers:
                 stack.enter_context(optimizers.restored_on_error(optimizer))
@@ -118,6 +122,7 @@ class Architecture:
                 self._open = None
                 for model in handles.models:
                     forget_traces(model)
+        storage.retire(handles.functions)
 
     def shrink(self, graph: Prunable, plan: Plan) -> None:
         """Removes what `plan` says from the model, whose present graph is `graph`."""

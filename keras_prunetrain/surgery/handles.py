@@ -14,16 +14,24 @@ import numpy as np
 from keras_prunetrain.graph.channels import ChannelGraph
 from keras_prunetrain.internals import optimizers
 from keras_prunetrain.internals.nodes import graph_of, ordered_nodes, stored_graph
+from keras_prunetrain.internals.storage import FUNCTIONS
 from keras_prunetrain.internals.tracing import subclasses
 from keras_prunetrain.internals.trainer import all_layers
 
 
 @dataclass(frozen=True)
 class Handles:
-    """`models` includes the model itself and those inside it; `optimizers` are outermost ones."""
+    """What a change of the model has to reach.
+
+    Attributes:
+        models: Those on its layers, with the model itself and those inside it.
+        optimizers: The outermost ones that update its variables.
+        functions: Every `tf.function` and concrete function in the process.
+    """
 
     models: list[Any]
     optimizers: list[Any]
+    functions: list[Any]
 
     @classmethod
     def of(cls, model: Any) -> "Handles":
@@ -38,10 +46,12 @@ class Handles:
     @classmethod
     def _find(cls, model: Any) -> "Handles":
         kinds = {*subclasses(keras.Model), *subclasses(keras.Optimizer)}
-        found = [item for item in gc.get_objects() if type(item) in kinds]
+        wanted = kinds | set(FUNCTIONS)
+        found = [item for item in gc.get_objects() if type(item) in wanted]
+        functions = [item for item in found if type(item) in FUNCTIONS]
         layers = {id(x) for x in all_layers(model) if not isinstance(x, keras.layers.InputLayer)}
         # A constructor that raised leaves an object without `built`.
-        found = [item for item in found if hasattr(item, "built")]
+        found = [item for item in found if type(item) in kinds and hasattr(item, "built")]
         models = {id(item): item for item in all_layers(model) if isinstance(item, keras.Model)}
         for item in found:
             if isinstance(item, keras.Model) and not layers.isdisjoint(map(id, all_layers(item))):
@@ -56,7 +66,8 @@ class Handles:
             if built and not variables.isdisjoint(map(id, optimizers.targets(item))):
                 updaters[id(item)] = item
         inner = {id(x) for root in updaters.values() for x in optimizers.family(root)[1:]}
-        return cls(list(models.values()), [x for x in updaters.values() if id(x) not in inner])
+        outermost = [x for x in updaters.values() if id(x) not in inner]
+        return cls(list(models.values()), outermost, functions)
 
 
 def _apart(models: list[Any], model: Any) -> Iterator[Any]:

@@ -1,95 +1,145 @@
-"""Saving a pruned layer whose widths come from the user's constructor, and not from a config.
+"""What each model and each layer of the user's own class remembers of its pruning, to be saved.
 
-Its entry in a `.keras` file is a `PrunedLayer`: the dense layer's config, and what was done to it.
+Where a constructor decides the widths, no config can describe the pruned layer. Its `get_config`
+then gives the dense config with one more entry, from which loading repeats the pruning.
 """
 
+import copy
+import json
+import types
 import warnings
-from dataclasses import dataclass, replace
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import keras
 
 from keras_prunetrain.graph.kinds import RULES
-from keras_prunetrain.internals.classes import route_serialization, save_as_graph, saves_arguments
-from keras_prunetrain.internals.journal import Journal
+from keras_prunetrain.internals.classes import HISTORY, saves_arguments
+from keras_prunetrain.internals.journal import Journal, overridden
 from keras_prunetrain.internals.nodes import graph_of, is_stock
 from keras_prunetrain.internals.resizing import depends_on_widths, trace_output_shapes
-from keras_prunetrain.internals.sublayers import build_tree, walk
+from keras_prunetrain.internals.saving import PRUNING, accept_pruning, own_sharing_scope
+from keras_prunetrain.internals.sublayers import build_tree, children, walk
+from keras_prunetrain.surgery import hooks
 from keras_prunetrain.surgery.edits import Edits
-from keras_prunetrain.surgery.pruned_layer import VERSION, PrunedLayer
+from keras_prunetrain.surgery.record import Record
 from keras_prunetrain.surgery.scripts import Script, write_script
 
-_HISTORY = "_prunetrain_history"
+VERSION = 2
 
 
 @dataclass(frozen=True)
 class History:
-    """`dense` is the layer as Keras serialized it before its first change, if it could."""
+    """The way from a layer's dense form to its present one.
 
-    dense: dict[str, Any] | None
+    Attributes:
+        start: The record of the dense layer.
+        builds: The shapes that it and its sublayers were built for.
+        scripts: The edits since.
+        dense_config: The dense value of each config entry that the edits have changed.
+        size: How many layers it consisted of after the last edit.
+    """
+
+    start: Record
     builds: list[Any]
     scripts: tuple[Script, ...] = ()
+    dense_config: dict[str, Any] = field(default_factory=dict)
+    size: int = 0
 
-    @classmethod
-    def starting_at(cls, layer: Any) -> "History":
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                dense = keras.saving.serialize_keras_object(layer)
-        except Exception:  # Saving it will raise this again. Training doesn't need a config.
-            dense = None
-        return cls(dense, build_tree(layer))
+    @property
+    def record(self) -> Record:
+        return self.start.followed_by({"scripts": self.scripts, "builds": self.builds})
 
 
-def _needs_history(layer: Any) -> bool:
-    """Whether the user's constructor, rather than a config that we can edit, sets its widths."""
+def history_of(layer: Any) -> History | None:
+    return vars(layer).get(HISTORY)
+
+
+@contextmanager
+def recording(edits: Edits, roots: list[Any], journal: Journal) -> Iterator[None]:
+    """Adds `edits`, which the block makes, to the histories of the layers in `roots`."""
+    changed, configs = [], {}
+    for layer in {id(x): x for root in roots for x in walk(root)}.values():
+        is_replayed = _is_replayed(layer)
+        if (is_replayed or isinstance(layer, keras.Model)) and (
+            script := write_script(edits, layer)
+        ):
+            history = history_of(layer) or History(Record.starting_at(layer), build_tree(layer))
+            changed.append((layer, replace(history, scripts=(*history.scripts, script))))
+            if is_replayed:
+                configs[id(layer)] = _serialized_config(layer)
+                if graph_of(layer) is None:
+                    trace_output_shapes(layer, journal)
+    yield
+    for layer, history in changed:
+        journal.set(layer, **{HISTORY: replace(history, size=len(walk(layer)))})
+        if configs.get(id(layer)) is not None:
+            journal.set(layer, get_config=types.MethodType(_pruned_config, layer))
+    for layer, history in changed:
+        if (before := configs.get(id(layer))) is not None:
+            after = _serialized_config(layer) or {}
+            dense = {key: value for key, value in before.items() if after.get(key) != value}
+            dense.update(history.dense_config)
+            journal.set(layer, **{HISTORY: replace(vars(layer)[HISTORY], dense_config=dense)})
+
+
+def _is_replayed(layer: Any) -> bool:
+    """Whether a constructor, rather than a config that we can edit, sets the layer's widths."""
+    if "get_config" in vars(layer) and history_of(layer) is not None:
+        return True
     if graph_of(layer) is not None:
-        # Its inner classes may have never been loaded by themselves, and be unable to.
-        return saves_arguments(layer) and any(map(_needs_history, walk(layer)[1:]))
+        return saves_arguments(layer) or _shares_across_classes(layer)
     is_users = not (is_stock(type(layer)) or type(layer) in RULES)
     return (is_users or isinstance(layer, keras.layers.Lambda)) and depends_on_widths(layer)
 
 
-def make_loadable(model: Any) -> None:
-    """For a model whose graph has changed. Where a graph is enough, its file doesn't need us."""
-    if not _needs_history(model):
-        save_as_graph(model)
+def _shares_across_classes(model: Any) -> bool:
+    """Whether a weight of a replayed layer is in another too. It must be cut only once."""
+    uses = Counter(id(weight) for child in children(model) for weight in child.weights)
+    return any(
+        any(uses[id(weight)] > 1 for weight in child.weights)
+        and any(map(_is_replayed, walk(child)))
+        for child in children(model)
+    )
 
 
-def note_edits(edits: Edits, roots: list[Any], journal: Journal) -> None:
-    """Call it before `edits` are made to the layers in `roots`."""
-    layers = {id(x): x for root in roots for x in walk(root)}
-    histories = []
-    for layer in layers.values():
-        if _needs_history(layer) and (script := write_script(edits, layer)):
-            history = vars(layer).get(_HISTORY) or History.starting_at(layer)
-            histories.append((layer, replace(history, scripts=(*history.scripts, script))))
-    for layer, history in histories:
-        route_serialization(_serialize)
-        journal.set(layer, **{_HISTORY: history})
-        if graph_of(layer) is None:
-            trace_output_shapes(layer, journal)
+def _class_config(layer: Any) -> dict[str, Any]:
+    """Keras makes a config of the constructor's arguments only if it finds its own method."""
+    with overridden(layer, get_config=types.MethodType(type(layer).get_config, layer)):
+        return layer.get_config()
 
 
-def _serialize(item: Any, stock: Any) -> Any:
-    history = vars(item).get(_HISTORY) if isinstance(item, keras.Layer) else None
-    present = stock(item)
-    if history is None or history.dense is None:
-        return present
-    # Widths are whole numbers. Anything else may have been changed since, by the user.
-    later = {k: v for k, v in present["config"].items() if isinstance(v, bool | float | str)}
-    dense = {k: v for k, v in history.dense.items() if k not in ("build_config", "compile_config")}
-    config = {
+def _serialized_config(layer: Any) -> dict[str, Any] | None:
+    try:
+        with warnings.catch_warnings(action="ignore"), own_sharing_scope():
+            return keras.saving.serialize_keras_object(_class_config(layer))
+    except Exception:  # Saving it will raise this again. Training doesn't need a config.
+        return None
+
+
+def _pruned_config(layer: Any) -> dict[str, Any]:
+    history, parts = vars(layer)[HISTORY], walk(layer)
+    if len(parts) != history.size:
+        raise ValueError(
+            f"'{layer.name}' has gained or lost layers since it was pruned, which its config can't "
+            "describe. Use `export` for a SavedModel, or put the new layers in a model round it."
+        )
+    accept_pruning(type(layer), hooks.replay)
+    quantized = [(i, x) for i, x in enumerate(parts) if x.quantization_mode and x.weights]
+    stored = {
         "version": VERSION,
-        "name": item.name,
-        "dense": {**dense, "config": {**dense["config"], **later}},
         "builds": history.builds,
-        "scripts": list(history.scripts),
-        "frozen": [index for index, layer in enumerate(walk(item)) if not layer.trainable],
+        "scripts": history.scripts,
+        "frozen": [index for index, part in enumerate(parts) if not part.trainable],
+        "quantized": [[i, keras.dtype_policies.serialize(x.dtype_policy)] for i, x in quantized],
     }
-    return {
-        "module": PrunedLayer.__module__,
-        "class_name": PrunedLayer.__name__,
-        "registered_name": keras.saving.get_registered_name(PrunedLayer),
-        "config": config,
-        **{key: present[key] for key in ("compile_config",) if key in present},
-    }
+    config = {**_class_config(layer), **copy.deepcopy(history.dense_config)}
+    if quantized and "dtype" in config:  # Only float weights can be cut, so that comes first.
+        policy = layer.dtype_policy
+        policy = getattr(policy, "default_policy", policy).name.rpartition("_from_")[2]
+        config["dtype"] = keras.dtype_policies.serialize(keras.DTypePolicy(policy))
+    # As text, which no serializer rewrites or spreads over thousands of lines.
+    return {**config, PRUNING: json.dumps(stored, separators=(",", ":"))}

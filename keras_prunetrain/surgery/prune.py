@@ -23,7 +23,6 @@ from keras_prunetrain.sparsity.plan import Plan, Prunable
 from keras_prunetrain.surgery.architecture import Architecture
 from keras_prunetrain.surgery.copies import separate
 from keras_prunetrain.surgery.cutter import Cutter
-from keras_prunetrain.surgery.history import make_loadable
 from keras_prunetrain.surgery.record import entry_for
 from keras_prunetrain.surgery.shrinking import Shrinking
 from keras_prunetrain.surgery.weights import own
@@ -94,7 +93,6 @@ def smaller_copy(
         for optimizer in used:
             had = {id(copier.copies.get(id(v))) for v in optimizers.targets(optimizer)}
             optimizers.retarget(optimizer, [v for v in copy.variables if id(v) in had], moves)
-    make_loadable(copy)
     own(copy, before.followed_by(entry(shrinking.scripts) if plan else None))
     return copy
 

@@ -55,14 +55,21 @@ def read_script(script: Script, root: Any) -> Edits:
     edits, objects = Edits(), _objects(root)
     for name, entries in script.items():
         for index, stored in entries:
-            if index >= len(objects[name]):
+            if index >= len(objects[name]) or (
+                name == "variables" and not _has_axes(objects[name][index], stored)
+            ):
                 raise ValueError(
-                    f"'{root.name}' lacks layers or weights that it had when it was pruned. Use "
-                    "the class as it was then."
+                    f"'{root.name}' has other layers or weights than when it was pruned. Use the "
+                    "class and the arguments that it had then."
                 )
             item = objects[name][index]
             getattr(edits, name)[id(item)] = item, _CODECS[name][1](stored)
     return edits
+
+
+def _has_axes(variable: Any, stored: list[Any]) -> bool:
+    sizes = dict(enumerate(variable.shape))
+    return all(sizes.get(axis, 0) * groups == size for axis, size, _, groups in stored)
 
 
 def _write_axes(axes: Axes) -> list[Any]:

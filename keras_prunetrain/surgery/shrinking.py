@@ -18,7 +18,7 @@ from keras_prunetrain.sparsity.plan import Plan, Prunable
 from keras_prunetrain.surgery.cutter import Cutter
 from keras_prunetrain.surgery.edits import Edits
 from keras_prunetrain.surgery.handles import by_axis, linked, side_graphs
-from keras_prunetrain.surgery.history import make_loadable, note_edits
+from keras_prunetrain.surgery.history import recording
 from keras_prunetrain.surgery.layers import any_shape, offset_layer, passing_layer, remake
 from keras_prunetrain.surgery.scripts import Script, read_script, symbols_in, write_script
 
@@ -49,7 +49,9 @@ class Shrinking:
         self.scripts: list[Script] = []
         try:
             for edits in steps:
-                self._apply(edits, handles, journal)
+                self.scripts.append(write_script(edits, model))
+                with recording(edits, [model, *handles], self._structure):
+                    self._apply(edits, handles, journal)
         finally:
             journal.absorb(self._structure)
 
@@ -84,15 +86,13 @@ class Shrinking:
 
     def _apply(self, edits: Edits, handles: list[Any], journal: Journal) -> None:
         model, structure = self._model, self._structure
-        self.scripts.append(write_script(edits, model))
-        note_edits(edits, [model, *handles], structure)
         for layer, axis in edits.hollows.values():
             hollow(layer, axis, structure)
         for node, (operand, offset) in edits.bypasses.values():
             self._bypass(node, operand, offset)
         for node, _ in edits.skips.values():
             self._skip(node, handles)
-        if nodes := [node for node, _ in (edits.bypasses | edits.skips).values()]:
+        if edits.bypasses or edits.skips:
             self._remap(handles, structure)
 
         for key, (variable, axes) in edits.variables.items():
@@ -112,10 +112,6 @@ class Shrinking:
             if id(handle) not in edits.inputs and stored_graph(handle) is not None:
                 changes = [edits.tensors.get(id(x), (x, None))[1] for x in handle.inputs]
                 resizing.narrow_inputs(handle, changes, structure)
-        changed = {*edits.inputs, *(id(node.operation) for node in nodes)}
-        for other in [*handles, *all_layers(model)]:
-            if isinstance(other, keras.Model) and changed & set(map(id, all_layers(other))):
-                make_loadable(other)
 
     def _bypass(self, node: Any, operand: int, offset: list[Any] | None) -> None:
         self._bypassed.add(id(node))

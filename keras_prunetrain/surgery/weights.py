@@ -5,7 +5,7 @@ import math
 import os
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from typing import Any
 
@@ -13,10 +13,12 @@ from keras_prunetrain.graph.flatten import require_model
 from keras_prunetrain.internals.classes import route
 from keras_prunetrain.internals.optimizers import optimizers_of, reset_averages, state_variables
 from keras_prunetrain.internals.sublayers import build_from_tree
-from keras_prunetrain.internals.weight_files import read_weights_file, write_note
+from keras_prunetrain.internals.weight_files import read_weights_file
 from keras_prunetrain.sparsity.plan import Prunable
 from keras_prunetrain.surgery.architecture import Architecture
-from keras_prunetrain.surgery.record import Record, shapes_of
+from keras_prunetrain.surgery.history import history_of
+from keras_prunetrain.surgery.old_paths import under_old_names
+from keras_prunetrain.surgery.record import Note, Record, digest, shapes_of
 from keras_prunetrain.surgery.stored_shapes import fits, plan_for_file
 
 
@@ -35,7 +37,7 @@ def load_weights(model: Any, path: str | os.PathLike[str]) -> Any:
     """
     require_model(model)
     file = read_weights_file(path)
-    plans = Record.from_text(file.note).plans if file and file.note else ()
+    plans = Note.from_text(file.note).record.plans if file and file.note else ()
     if plans and (builds := json.loads(plans[0]).get("builds")):
         build_from_tree(model, builds)
     own(model)
@@ -48,23 +50,22 @@ def own(model: Any, record: Record | None = None) -> Architecture:
     route("get_weights", _get_weights)
     route("set_weights", _set_weights)
     route("load_weights", _load_weights)
-    route("save_own_variables", _save_own_variables)
     return Architecture.of(model) or Architecture(model, record)
 
 
-class _Snapshot(list):
+class Snapshot(list):
     """Weights that know their architecture, where shapes alone could mean two."""
 
-    record: Record
+    def __init__(self, weights: list[Any], record: Record) -> None:
+        super().__init__(weights)
+        self.record = record
 
     def __reduce__(self) -> Any:
         return list, (list(self),)
 
 
 def _get_weights(model: Any, stock: Callable[[], Any]) -> list[Any]:
-    snapshot = _Snapshot(stock())
-    snapshot.record = Architecture.record_of(model)
-    return snapshot
+    return Snapshot(stock(), Architecture.record_of(model))
 
 
 def _set_weights(model: Any, stock: Callable[[Any], None], weights: Any) -> None:
@@ -87,7 +88,7 @@ def _load_weights(
     if (owner := Architecture.of(model)) is None:
         return load()
     file = read_weights_file(filepath)
-    record = Record.from_text(file.note) if file and file.note else None
+    record = Note.from_text(file.note).record if file and file.note else None
 
     def by_shapes() -> None:
         owner.go_to(owner.first)
@@ -98,16 +99,37 @@ def _load_weights(
     change: Callable[[], None] | None = None
     if record is not None and record.extends(owner.first):
         change = None if record == owner.record else partial(owner.go_to, record)
-    elif file is not None and not skip_mismatch and not fits(model, file):
+    elif file is not None and file.layers and not skip_mismatch and not fits(model, file):
         change = by_shapes
     with _restoring(owner, change):
         load()
 
 
-def _save_own_variables(model: Any, stock: Callable[[Any], None], store: Any) -> None:
-    stock(store)
-    if (owner := Architecture.of(model)) is not None:
-        write_note(store, owner.record.to_text())
+def note_for(model: Any) -> str:
+    """What is stored beside the weights. A part of the model that was trained has its history."""
+    owner, history = Architecture.of(model), history_of(model)
+    record = history.record if history and not owner else Architecture.record_of(model)
+    return Note(record, digest(model)).to_text()
+
+
+@contextmanager
+def receiving(model: Any, text: str | None) -> Iterator[None]:
+    """Gives `model` the architecture in a file's note, for the weights that the block reads."""
+    note, owner = Note.from_text(text) if text else None, Architecture.of(model)
+    change = None
+    if note is not None:
+        record = note.record
+        if owner is None and record.plans and (now := digest(model)) in (record.dense, note.saved):
+            # A model that was made from a config is pruned already, and takes over the record.
+            owner = own(model, record if now == note.saved else None)
+        if owner is not None and record.extends(owner.first) and record != owner.record:
+            change = partial(owner.go_to, record)
+    is_old = note is None or note.version == 1
+    with (
+        _restoring(owner, change) if owner else nullcontext(),
+        under_old_names(model) if is_old else nullcontext(),
+    ):
+        yield
 
 
 @contextmanager
@@ -129,11 +151,10 @@ def _restoring(owner: Architecture, change: Callable[[], None] | None) -> Iterat
         for variable, value in values:
             variable.assign(value)
         raise
-    if _size(model) > size:
+    if _size(model) > size and not (owner.in_budget and owner.record.extends(owner.in_budget)):
         warnings.warn(
             "Weights from before a rebuild were restored, so the model is again the larger "
-            f"network of that time ({_size(model):,} parameters). To choose among "
-            "pruned epochs only, give EarlyStopping a later `start_from_epoch`.",
+            f"network of that time ({_size(model):,} parameters).",
             stacklevel=5,
         )
 
