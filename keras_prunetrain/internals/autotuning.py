@@ -10,7 +10,7 @@ from typing import Any
 import tensorflow as tf
 from tensorflow.python.data.ops import multi_device_iterator_ops
 
-from keras_prunetrain.internals.journal import overridden
+from keras_prunetrain.internals.threads import in_this_thread
 
 
 def untuned(dataset: Any) -> Any:
@@ -27,6 +27,6 @@ def untuned_replicas() -> AbstractContextManager[None]:
     make = getattr(multi_device_iterator_ops, "_create_device_dataset", None)
     if make is None:
         return nullcontext()
-    return overridden(
-        multi_device_iterator_ops, _create_device_dataset=lambda *xs: untuned(make(*xs))
+    return in_this_thread(
+        multi_device_iterator_ops, "_create_device_dataset", lambda *xs: untuned(make(*xs))
     )

@@ -5,31 +5,35 @@ TensorFlow files each use in a global registry, whose entry keeps the whole trac
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import tensorflow as tf
 from tensorflow.python.framework.ops import _gradient_registry
 from tensorflow.python.util import _pywrap_util_port
 
-_open_blocks: list[list[str]] = []
+# The registry's names for those that this thread has made in its open block.
+_names: ContextVar[list[str] | None] = ContextVar("names", default=None)
 
 
 def with_custom_gradient(function: Callable[..., Any], *tensors: Any) -> Any:
     """Calls `function`, which returns one tensor and its gradient function."""
     result = tf.custom_gradient(function)(*tensors)
-    if _open_blocks and not tf.executing_eagerly():
-        _open_blocks[-1].append(result.op.get_attr("_gradient_op_type").decode())
+    if (names := _names.get()) is not None and not tf.executing_eagerly():
+        names.append(result.op.get_attr("_gradient_op_type").decode())
     return result
 
 
 @contextmanager
 def releasing_custom_gradients() -> Iterator[None]:
     """Forgets our custom gradients once the block, which must also have used them, is over."""
-    _open_blocks.append([])
+    names: list[str] = []
+    token = _names.set(names)
     try:
         yield
     finally:
-        for name in _open_blocks.pop():
+        _names.reset(token)
+        for name in names:
             _gradient_registry._registry.pop(name, None)
 
 

@@ -40,7 +40,9 @@ def _zeros(layer: Any, *args: Any, **kwargs: Any) -> Any:
         lambda x: keras.KerasTensor(x.shape, x.dtype.name) if tf.is_tensor(x) else x, (args, kwargs)
     )
     shape, axis = layer.compute_output_spec(*args, **kwargs).shape, vars(layer)[_AXIS]
-    if axis is not None:
-        return tf.zeros([n if i == axis else 1 for i, n in enumerate(shape)], layer.compute_dtype)
-    sizes = [tf.shape(first)[i] if n is None else n for i, n in enumerate(shape)]
+    # Keras's merge layers refuse unequal batch sizes, and spread a mask over their operand.
+    if axis is not None and getattr(first, "_keras_mask", None) is None:
+        sizes = [n or 1 if i in (0, axis) else 1 for i, n in enumerate(shape)]
+    else:
+        sizes = [tf.shape(first)[i] if n is None else n for i, n in enumerate(shape)]
     return tf.zeros(sizes, layer.compute_dtype)

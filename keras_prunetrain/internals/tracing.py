@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,10 +10,12 @@ import keras
 import tensorflow as tf
 from keras.src.backend.common.dtypes import ALLOWED_DTYPES
 from keras.src.ops.symbolic_arguments import SymbolicArguments
+from tensorflow.python.eager.polymorphic_function.polymorphic_function import Function
 from tensorflow.python.framework.tensor_util import try_evaluate_constant
 
 from keras_prunetrain.internals.journal import Journal
 from keras_prunetrain.internals.nodes import is_stock
+from keras_prunetrain.internals.threads import in_this_thread
 
 _LIBRARIES = ("tensorflow.", "keras.", "optree.", "keras_prunetrain.internals.", "contextlib")
 
@@ -104,25 +106,11 @@ def run_nodes_with(
     journal.set(graph, _run_through_graph=run)
 
 
-@contextmanager
-def class_attribute(kind: type, name: str, value: Any) -> Iterator[None]:
-    before = vars(kind)[name]
-    setattr(kind, name, value)
-    try:
-        yield
-    finally:
-        setattr(kind, name, before)
-
-
-@contextmanager
-def functions_inlined() -> Iterator[None]:
+def functions_inlined() -> AbstractContextManager[None]:
     """Makes a `tf.function` in the user's code run as plain Python."""
-    before = tf.config.functions_run_eagerly()
-    tf.config.run_functions_eagerly(True)
-    try:
-        yield
-    finally:
-        tf.config.run_functions_eagerly(before)
+    return in_this_thread(
+        Function, "__call__", lambda f, *xs, **named: f.python_function(*xs, **named)
+    )
 
 
 @contextmanager
@@ -139,10 +127,10 @@ def without_training(applied: Callable[[Any, Any], None]) -> Iterator[None]:
         applied(optimizer, trainable_variables or optimizer._trainable_variables)
 
     with ExitStack() as stack:
-        stack.enter_context(class_attribute(tf.GradientTape, "gradient", gradient))
+        stack.enter_context(in_this_thread(tf.GradientTape, "gradient", gradient))
         for kind in {*keras.Optimizer.__mro__, *subclasses(keras.Optimizer)}:
             if "apply" in vars(kind):
-                stack.enter_context(class_attribute(kind, "apply", apply))
+                stack.enter_context(in_this_thread(kind, "apply", apply))
         yield
 
 

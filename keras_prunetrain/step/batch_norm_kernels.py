@@ -48,9 +48,10 @@ def _fused(x: Any, scale: Any, offset: Any, epsilon: float, layout: str = "NHWC"
         epsilon=epsilon,
         data_format=layout,
     )
-    # The op returns the unbiased variance, and Keras averages the biased one.
+    # The op returns the unbiased variance, and Keras averages the biased one. Of a single value,
+    # cuDNN's is NaN.
     count = tf.cast(tf.size(x, tf.int64) // scale.shape[0], "float32")
-    return outputs, mean, variance * ((count - 1) / count)
+    return outputs, mean, tf.math.multiply_no_nan(variance, (count - 1) / count)
 
 
 def _padded(x: Any, scale: Any, offset: Any, epsilon: float) -> Normalized:

@@ -1,5 +1,6 @@
 """TensorFlow's fused batch norm in place of Keras's, in the training step only."""
 
+import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
@@ -13,10 +14,15 @@ from keras_prunetrain.step.batch_norm_kernels import normalize
 
 
 @contextmanager
-def fused_batch_norm(layers: list[Any]) -> Iterator[None]:
-    """While the block runs, the stock batch-norm layers among `layers` use the fused op."""
+def fused_batch_norm(layers: list[Any], jit_compile: bool = False) -> Iterator[None]:
+    """While the block runs, the stock batch-norm layers among `layers` use the fused op.
+
+    Not under XLA. That fuses Keras's own, and its form of the op takes the variance as a difference
+    of squares, of which rounding leaves nothing where the mean is large.
+    """
+    auto_jit = tf.config.optimizer.get_jit() or "auto_jit" in os.environ.get("TF_XLA_FLAGS", "")
     with ExitStack() as stack:
-        for layer in {id(layer): layer for layer in layers}.values():
+        for layer in {id(x): x for x in layers if not (jit_compile or auto_jit)}.values():
             stock = type(layer) is keras.layers.BatchNormalization
             if stock and not layer.synchronized and not getattr(layer, "renorm", False):
                 stack.enter_context(overridden(layer, call=partial(_call, layer)))

@@ -88,7 +88,8 @@ class TrainStep:
 
         def step(data: Any) -> tuple[Any, Any]:
             replica.products = tf.zeros(tally.scores.shape)
-            return self.model.train_step(data), replica.products if self.scorer else ()
+            with releasing_custom_gradients():
+                return self.model.train_step(data), replica.products if self.scorer else ()
 
         with self._patched(knobs, batch, replica), self._norms(knobs, masks, tally):
             logs, count, products = on_replicas(self.model, step, batch)
@@ -125,9 +126,8 @@ class TrainStep:
             return apply(grads, trainable_variables)
 
         with ExitStack() as stack:
-            stack.enter_context(releasing_custom_gradients())
             stack.enter_context(methods_inlined(self.traced_layers))
-            stack.enter_context(fused_batch_norm(self.fast_layers))
+            stack.enter_context(fused_batch_norm(self.fast_layers, model.jit_compile))
             stack.enter_context(fast_conv_gradients(self.fast_layers))
             stack.enter_context(fast_mobile_kernels(self.fast_layers))
             for layer in repeated_relus(model) if self.fast_layers else ():

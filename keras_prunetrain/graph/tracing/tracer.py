@@ -15,6 +15,7 @@ from keras_prunetrain.graph.tracing.events import Event, Loose, Op, Trace, Visit
 from keras_prunetrain.internals import tracing
 from keras_prunetrain.internals.journal import Journal
 from keras_prunetrain.internals.nodes import node_arguments, ordered_nodes, stored_graph
+from keras_prunetrain.internals.threads import in_this_thread
 from keras_prunetrain.internals.tracing import StandIn, symbol
 from keras_prunetrain.internals.trainer import all_layers
 
@@ -76,7 +77,7 @@ class Tracer:
             tracing.quieten(layer, journal, self.takes_any_shape)
             journal.set(layer, call=partial(self._open if is_opened else self._whole, layer, code))
         for base in bases:
-            stack.enter_context(tracing.class_attribute(base, "call", self._as_super(base.call)))  # type: ignore[attr-defined]
+            stack.enter_context(in_this_thread(base, "call", self._as_super(base.call)))  # type: ignore[attr-defined]
 
     def _as_super(self, stock: Any) -> Any:
         """For a subclass's `super().call(...)`."""
