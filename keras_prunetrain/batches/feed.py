@@ -9,6 +9,9 @@ from keras_prunetrain.batches import parts
 from keras_prunetrain.batches.intake import Cursor, Intake, Order, Regrouper
 from keras_prunetrain.batches.parts import Batch
 
+# The most batches that are read to learn their size.
+LOOKAHEAD = 8
+
 
 class Feed:
     """Serves one call of Keras's `train_function` or `test_function` after another.
@@ -21,6 +24,7 @@ class Feed:
     def __init__(self, strategy: Any) -> None:
         self._strategy = strategy
         self._waiting: deque[Batch] = deque()
+        self._ahead: deque[Batch] = deque()
         self._spec: Any = None
         self._regrouper: Regrouper | None = None
         self.cursor = Cursor(0, False)
@@ -32,15 +36,36 @@ class Feed:
             self._direct, self._regrouper = Intake(self._strategy, iterator.element_spec), None
         self._spec = iterator.element_spec
         self.iterator, self._quota, self._flush = iterator, quota, flush
-        self.cursor = Cursor(quota, False, self.cursor.rest)
+        read = [self._ahead.popleft() for _ in range(min(quota, len(self._ahead)))]
+        self._waiting.extend(read)
+        self.cursor = Cursor(quota - len(read), False, self.cursor.rest)
         self.intake = self._direct
         self.order = Order(0, flush)
+
+    def read_ahead(self, steps: int | None) -> list[Batch]:
+        """The first batches of an epoch of `steps`, up to the second one of the largest size.
+
+        Shuffled data may begin with its short batch. Each is served later, in the call whose turn
+        it is.
+        """
+        sizes: list[int] = []
+        while len(sizes) < min(steps or LOOKAHEAD, LOOKAHEAD):
+            item, _ = self.intake.pull(self.iterator, Cursor(1, False), self.order, True)
+            if not item.has_value():
+                break
+            self._ahead.append(batch := self.intake.unpack(item))
+            sizes.append(parts.batch_size_of(batch))
+            if self.intake.is_static or sizes.count(max(sizes)) > 1:
+                break
+        batches = list(self._ahead)
+        self.start(self.iterator, self._quota, self._flush)
+        return batches
 
     def regroup(self, size: int, needed: bool) -> None:
         """Makes the next batches `size` large, if that is `needed` or examples are left over."""
         rest = self.cursor.rest
         self.order = Order(size, self._flush)
-        if not needed and not (rest and rest[0].shape[0]):
+        if not (needed or self.has_rest):
             self.intake, self.cursor = self._direct, self.cursor._replace(rest=())
             return
         if self._regrouper is None:
@@ -53,6 +78,11 @@ class Feed:
     def taken(self) -> int:
         """The batches that this call has taken from the iterator."""
         return self._quota - int(self.cursor.quota) - bool(self.cursor.ended)
+
+    @property
+    def has_rest(self) -> bool:
+        """Whether examples have been read that are in no batch yet."""
+        return bool(self.cursor.rest and self.cursor.rest[0].shape[0])
 
     @property
     def is_waiting(self) -> bool:
@@ -91,7 +121,3 @@ class Feed:
     def arguments(self) -> tuple[Cursor, Order]:
         """The cursor and the order, as tensors for a traced loop."""
         return tf.nest.map_structure(tf.convert_to_tensor, (self.cursor, self.order))
-
-    def abandon(self) -> None:
-        """After a loop has failed somewhere in its batches: ends the call."""
-        self.cursor = Cursor(0, False)

@@ -6,6 +6,7 @@ from typing import Any
 
 import tensorflow as tf
 
+from keras_prunetrain.batches.agreement import same_order
 from keras_prunetrain.batches.parts import share
 from keras_prunetrain.distribution import local_replicas, worker_count, worker_index
 from keras_prunetrain.internals.autotuning import untuned
@@ -46,6 +47,18 @@ class DataSource:
                 "`.repeat()`, or add `.take(steps)`."
             )
         return untuned(dataset)
+
+    def require_same_order(self, batch_size: int, epoch: int) -> None:
+        """Raises if the workers would repeat some examples and miss others. All must call it."""
+        strategy = self._strategy
+        if worker_count(strategy) == 1:
+            return
+        if not same_order(self.dataset(batch_size, epoch), strategy, self._is_sharded):
+            raise ValueError(
+                f"`{self._name}` gives each worker the examples in another order, so their parts "
+                "would repeat some and miss others. Give every shuffle, and `list_files`, the "
+                "same `seed` on all workers, or take a `shard` parameter and shuffle the shard."
+            )
 
     def distribute(self, dataset: Any) -> Any:
         """On several workers, gives every replica an even `Part` of each batch."""

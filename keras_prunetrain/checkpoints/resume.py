@@ -3,9 +3,14 @@
 import json
 from typing import Any
 
-import keras
 import numpy as np
 
+from keras_prunetrain.checkpoints.callbacks import (
+    absolute,
+    capture_callbacks,
+    relative,
+    restore_callbacks,
+)
 from keras_prunetrain.checkpoints.files import Checkpoint
 from keras_prunetrain.checkpoints.migration import stages_of_version_1
 from keras_prunetrain.distribution import gather
@@ -19,14 +24,6 @@ from keras_prunetrain.internals.optimizers import (
 from keras_prunetrain.surgery.record import Record
 from keras_prunetrain.surgery.widths import width_spec
 from keras_prunetrain.training.engine import Engine
-
-# The counters of EarlyStopping, ReduceLROnPlateau and ModelCheckpoint.
-_CALLBACK_STATE = ("best", "best_epoch", "cooldown_counter", "wait")
-_STATEFUL = (
-    keras.callbacks.EarlyStopping,
-    keras.callbacks.ModelCheckpoint,
-    keras.callbacks.ReduceLROnPlateau,
-)
 
 
 def run_identity(engine: Engine, run_config: dict[str, Any]) -> dict[str, Any]:
@@ -68,25 +65,18 @@ def capture(
     metrics: list[Any],
 ) -> Checkpoint:
     """`start` is the architecture that the model had when it was handed to `fit`."""
-    model, record = engine.model, engine.architecture.record
-    shared = record.shared(start)
+    model = engine.model
+    arrays = [variable.numpy() for variable in _variables(model)]
     state = {
         "identity": identity,
-        "architecture": {
-            "undone": len(start.plans) - shared,
-            "plans": list(map(json.loads, record.plans[shared:])),
-        },
+        "architecture": relative(engine.architecture.record, start),
         "engine": engine.get_state(),
         "widths": width_spec(model),
         "stopped": bool(model.stop_training),
         "history": {"epoch": model.history.epoch, "logs": model.history.history},
         "metrics": metrics,
-        "callbacks": {
-            kind: [{k: vars(c)[k] for k in _CALLBACK_STATE if k in vars(c)} for c in group]
-            for kind, group in _by_class(callbacks).items()
-        },
+        "callbacks": capture_callbacks(callbacks, start, arrays),
     }
-    arrays = [variable.numpy() for variable in _variables(model)]
     # NumPy's file format has no bfloat16.
     arrays = [a.astype("float32") if a.dtype.name == "bfloat16" else a for a in arrays]
     return Checkpoint(state, arrays)
@@ -111,22 +101,19 @@ def check_identity(checkpoint: Checkpoint, identity: dict[str, Any]) -> None:
 
 
 def restore(engine: Engine, checkpoint: Checkpoint) -> None:
-    model, start, stored = (
-        engine.model,
-        engine.architecture.record,
-        checkpoint.state["architecture"],
-    )
+    model, start = engine.model, engine.architecture.record
     dense_order = targets(optimizer := optimizers_of(model)[0])
-    kept = Record(start.dense, start.plans[: len(start.plans) - stored["undone"]])
-    engine.architecture.go_to(kept.followed_by(*stored["plans"]))
+    engine.architecture.go_to(absolute(checkpoint.state["architecture"], start))
     order = targets(optimizer)
     present = set(map(id, order))
     stored_order = [variable for variable in dense_order if id(variable) in present]
     reorder = checkpoint.state.get("slots_in_dense_order")
     if reorder:
         retarget(optimizer, stored_order, {})
+    variables = _variables(model)
     with model.distribute_strategy.scope():
-        for variable, array in zip(_variables(model), checkpoint.arrays, strict=True):
+        # The callbacks' arrays come after these.
+        for variable, array in zip(variables, checkpoint.arrays[: len(variables)], strict=True):
             variable.assign(array)
     if reorder:
         retarget(optimizer, order, {})
@@ -145,23 +132,11 @@ def _with_stages(engine: Engine, state: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def restore_callbacks(checkpoint: Checkpoint, model: Any, callbacks: list[Any]) -> None:
-    """Call it after `on_train_begin`, which resets them."""
+def restore_loop(checkpoint: Checkpoint, start: Record, model: Any, callbacks: list[Any]) -> None:
+    """The history and the callbacks. Call it after `on_train_begin`, which resets them."""
     history = checkpoint.state["history"]
     model.history.epoch, model.history.history = history["epoch"], history["logs"]
-    for kind, group in _by_class(callbacks).items():
-        entries = checkpoint.state["callbacks"].get(kind, [])
-        # From the end, as a checkpoint of version 1 has only the last one's.
-        for callback, entry in zip(group[::-1], entries[::-1], strict=False):
-            vars(callback).update(entry)
-
-
-def _by_class(callbacks: list[Any]) -> dict[str, list[Any]]:
-    groups: dict[str, list[Any]] = {}
-    for callback in callbacks:
-        if isinstance(callback, _STATEFUL):
-            groups.setdefault(type(callback).__name__, []).append(callback)
-    return groups
+    restore_callbacks(callbacks, checkpoint.state, start, checkpoint.arrays)
 
 
 def check_workers_agree(engine: Engine) -> None:

@@ -4,6 +4,7 @@ import itertools
 from typing import Any
 
 import tensorflow as tf
+from tensorflow.python.ops.resource_variable_ops import ResourceVariable
 
 _RANGE = 1 << 20
 _starts = itertools.cycle(range(_RANGE, 2**31 - _RANGE, _RANGE))
@@ -24,6 +25,11 @@ def separate_keys(strategy: Any) -> None:
             group.update(dict.fromkeys(group, start))
         # Strategies that are made later then differ from their first all-reduce on.
         tf.distribute.MirroredStrategy._collective_key_base += 1000
+
+
+def plain_variable(value: Any) -> Any:
+    """A variable of any shape that is never mirrored, even in a strategy's scope."""
+    return ResourceVariable(value, trainable=False, shape=tf.TensorShape(None))
 
 
 def replica_spec(spec: Any) -> Any:

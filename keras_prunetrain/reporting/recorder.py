@@ -108,9 +108,11 @@ class Recorder:
         )
         if self._verbose:
             gone = sum(not layer["after"] for layer in self.log["layers"])
+            earlier = self.log.get("earlier_flops_ratio")
+            whole = "" if earlier is None else f" ({earlier * ratio:.1%} of the original's)"
             print(
                 "\n" * self.mid_line + f"PruneTrain: rebuilt at epoch {epoch:.2f}: {ratio:.1%} of "
-                f"the FLOPs, {cost.params:,} parameters, {gone} layers removed, "
+                f"the FLOPs{whole}, {cost.params:,} parameters, {gone} layers removed, "
                 f"{seconds:.1f} s",
                 flush=True,
             )

@@ -15,6 +15,7 @@ class Progress:
         batches: Incoming batches so far in this epoch.
         examples: Examples trained on so far in this epoch.
         schedule_lag: Steps by which learning-rate schedules are behind the data.
+        last_uncut: The latest epoch with a step from before the cut, if there was one.
     """
 
     epoch: int
@@ -23,6 +24,7 @@ class Progress:
     batches: int = 0
     examples: int = 0
     schedule_lag: int = 0
+    last_uncut: int | None = None
 
     def reached(self) -> float:
         """The position by the examples counted. Only its real end completes an epoch."""

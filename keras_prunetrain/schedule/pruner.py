@@ -73,6 +73,14 @@ class Pruner:
         is_met = self.settings.target_flops is not None and self.descent.stage is None
         return EASED_PENALTY if is_met else 1.0
 
+    def awaits_cut(self, position: float) -> bool:
+        """Whether the network is yet to reach its budget, or the rebuild that the user has set."""
+        timeline = self.timeline
+        if self.halted or not self.settings.prunes:
+            return False
+        is_early = position < (timeline.single_rebuild or timeline.start)
+        return is_early or self.descent.stage is not None or bool(self.descent.held)
+
     def is_penalized(self, position: float) -> bool:
         wanted = bool(self.settings.penalty_ratio) and not self.halted
         return wanted and self.timeline.is_penalized(position)

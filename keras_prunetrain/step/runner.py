@@ -8,6 +8,7 @@ import tensorflow as tf
 from keras_prunetrain.batches.feed import Feed
 from keras_prunetrain.batches.intake import Cursor, Intake, Order
 from keras_prunetrain.batches.parts import Batch, tensors
+from keras_prunetrain.step.bookmark import Bookmark
 
 # From a batch, inputs that stay the same and a tally, to the logs and the next tally. A tally's
 # first entry is a count of examples.
@@ -30,7 +31,8 @@ class Runner:
     def __init__(self, model: Any, step: Step) -> None:
         self._model, self._step = model, step
         self._functions: dict[Any, Any] = {}
-        self._loops: dict[Intake, Any] = {}
+        self._loops: dict[tuple[Intake, Bookmark | None], Any] = {}
+        self._bookmarks: dict[Intake, Bookmark] = {}
         self._needs_size = False
 
     def one(self, batch: Batch, is_static: bool, inputs: Any, tally: Any) -> Lap:
@@ -62,26 +64,40 @@ class Runner:
             self._functions[sizes] = function
         return self._functions[sizes]
 
-    def many(self, feed: Feed, inputs: Any, tally: Any, until: float) -> Lap | None:
+    def many(
+        self, feed: Feed, inputs: Any, tally: Any, until: float, may_fail: bool = False
+    ) -> Lap | None:
         """Runs until the feed's call is over or the tally reaches `until`, all in one call.
 
         Returns `None` if the step can't be traced on what is known of the batches beforehand.
+        With `may_fail`, the loop keeps its place for `failed_step`.
         """
         if self._model.run_eagerly:
             return None
         intake = feed.intake
         arguments = feed.iterator, *feed.arguments(), inputs, tally, tf.constant(until, "float64")
-        if intake not in self._loops:
-            loop = tf.function(lambda *xs: self._loop(intake, *xs), autograph=False)
-            self._loops[intake] = _if_traceable(loop, intake, *arguments)
-        if self._loops[intake] is None:
+        if may_fail and intake not in self._bookmarks:
+            self._bookmarks[intake] = Bookmark()
+        if (key := (intake, self._bookmarks.get(intake))) not in self._loops:
+            loop = tf.function(lambda *xs: self._loop(*key, *xs), autograph=False)
+            self._loops[key] = _if_traceable(loop, intake, *arguments)
+        if self._loops[key] is None:
             return None
-        logs, tally, feed.cursor, steps = self._loops[intake](*arguments)
+        logs, tally, feed.cursor, steps = self._loops[key](*arguments)
         return Lap(logs, tally, int(steps))
+
+    def failed_step(self, feed: Feed) -> tuple[Batch, Any, int] | None:
+        """After a step of `many` has raised: its batch, and the tally and the steps before it."""
+        bookmark = self._bookmarks.get(feed.intake)
+        if bookmark is None or (kept := bookmark.take()) is None:
+            return None
+        batch, feed.cursor, tally, steps = kept
+        return batch, tally, int(steps)
 
     def _loop(
         self,
         intake: Intake,
+        bookmark: Bookmark | None,
         iterator: Any,
         cursor: Cursor,
         order: Order,
@@ -96,8 +112,19 @@ class Runner:
         outputs = step.get_concrete_function(sample, inputs, tally).structured_outputs[0]
 
         def body(item: Any, cursor: Cursor, tally: Any, steps: Any, logs: Any) -> Any:
-            logs, tally = step(intake.unpack(item), inputs, tally)
-            item, cursor = intake.pull(iterator, cursor, order, tally[0] < until)
+            batch = intake.unpack(item)
+            if bookmark is None:
+                logs, tally = step(batch, inputs, tally)
+                wanted = tally[0] < until
+            else:
+                with tf.control_dependencies(bookmark.open((batch, cursor, tally, steps))):
+                    logs, tally = step(batch, inputs, tally)
+                # The next batch must stay in the iterator until the whole step has succeeded.
+                with tf.control_dependencies([tally[0].op]):
+                    closing = bookmark.close()
+                with tf.control_dependencies(closing):
+                    wanted = tally[0] < until
+            item, cursor = intake.pull(iterator, cursor, order, wanted)
             return item, cursor, tally, steps + 1, tensors(logs)
 
         def shapes(values: Any) -> Any:

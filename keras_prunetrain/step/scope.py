@@ -5,6 +5,7 @@ callbacks have returned to Keras until Keras calls it, and none is in place whil
 """
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 from keras_prunetrain.internals.journal import Journal
@@ -17,13 +18,19 @@ class Scope:
         self._model, self._callbacks = model, callbacks
         self._journal = Journal()
 
-    def after(self, hook: str, lend: Callable[[], dict[str, Any]] = dict) -> None:
-        """Ends any loan before the callbacks' `hook` runs, and makes one from `lend` after it."""
+    def after(
+        self,
+        hook: str,
+        lend: Callable[[], dict[str, Any]] = dict,
+        within: Callable[[], AbstractContextManager[Any]] = nullcontext,
+    ) -> None:
+        """Ends any loan, runs the callbacks' `hook` `within` a context, and lends from `lend`."""
         stock = getattr(type(self._callbacks), hook)
 
         def wrapped(*args: Any, **kwargs: Any) -> None:
             self._journal.undo()
-            stock(self._callbacks, *args, **kwargs)
+            with within():
+                stock(self._callbacks, *args, **kwargs)
             self.lend(lend())
 
         vars(self._callbacks)[hook] = wrapped

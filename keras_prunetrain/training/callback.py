@@ -117,7 +117,7 @@ class PruneTrainCallback(keras.callbacks.Callback):
         self._front.end_epoch({} if logs is None else logs)
 
     def on_train_end(self, logs: Any = None) -> None:
-        self._front.end_fit()
+        self._front.end_fit(logs or {})
 
 
 def front_of(callback: PruneTrainCallback) -> Front:

@@ -188,11 +188,13 @@ class _Phases(keras.callbacks.CallbackList):
         engine, progress = self._engine, self._engine.progress
         self._batch_size = engine.size.incoming
         epoch = min(progress.epoch, engine.course.epochs[-1])
+        source.require_same_order(self._batch_size, epoch)
         dataset = source.dataset(self._batch_size, epoch)
         if progress.batches:
             dataset = dataset.skip(progress.batches)
         self._restart_each_epoch = source.takes_epoch or progress.batches > 0
         if isinstance(held_out := validation_data, DataSource):
+            held_out.require_same_order(engine.course.batch_size, epoch)
             validation_data = held_out.distribute(held_out.dataset(engine.course.batch_size, epoch))
             self._restart_each_epoch |= held_out.takes_epoch
         self.set_params({**self.params, "steps": length(dataset)})
@@ -210,7 +212,7 @@ class _Phases(keras.callbacks.CallbackList):
             self._begun = True
             super().on_train_begin(logs)
             if self._resumed is not None:
-                resume.restore_callbacks(self._resumed, self._engine.model, self.callbacks)
+                resume.restore_loop(self._resumed, self._start, self._engine.model, self.callbacks)
                 self._resumed = None
 
     def on_epoch_begin(self, epoch: int, logs: Any = None) -> None:

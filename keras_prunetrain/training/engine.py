@@ -11,6 +11,7 @@ from keras_prunetrain.batches.parts import is_regroupable
 from keras_prunetrain.batches.size import BatchSize
 from keras_prunetrain.distribution import gather, worker_count
 from keras_prunetrain.internals.distribute import separate_keys
+from keras_prunetrain.internals.hollowing import is_hollow
 from keras_prunetrain.schedule.progress import Progress
 from keras_prunetrain.schedule.pruner import Pruner
 from keras_prunetrain.schedule.timeline import Timeline
@@ -59,6 +60,7 @@ class Engine:
         separate_keys(model.distribute_strategy)
         self._watch = Watch(model, course, settings.exclude)
         self.architecture = self._watch.architecture
+        self.architecture.in_budget = None
         run = run if run is not None and run.architecture is self.architecture else None
         epochs, steps = course.epochs, course.steps
         graph = self._watch.analyze()
@@ -113,20 +115,34 @@ class Engine:
     def validate(self, iterator: Any) -> Any:
         """Keras's `test_function`."""
         self._follow_model()
-        graph, descent, evaluation = self.pruner.graph, self.pruner.descent, self._evaluation
-        if evaluation is None or (evaluation.graph, evaluation.fader) != (graph, descent.fader):
-            evaluation = self._evaluation = Evaluation(graph, descent.fader)
-        return evaluation(iterator, descent.left_to_fade(self.progress.position))
+        if self._evaluation is None or self._evaluation.graph is not self.pruner.graph:
+            self._evaluation = Evaluation(self.pruner.graph)
+        return self._evaluation(iterator)
+
+    @property
+    def is_cut(self) -> bool:
+        """Whether the network has its final size, but for channels that may die later."""
+        return not self.pruner.awaits_cut(self.progress.position)
+
+    @property
+    def was_cut(self) -> bool:
+        """Whether it has had that size for all of this epoch."""
+        return self.is_cut and self.progress.last_uncut != self.progress.epoch
 
     def _prepare(self) -> None:
         """Sets the step up to run on its own until the next decision."""
         model, pruner, progress, size = self.model, self.pruner, self.progress, self.size
         graph, descent, position = pruner.graph, pruner.descent, progress.position
+        if not self.is_cut:
+            progress.last_uncut = progress.epoch
+        elif self.architecture.in_budget is None:
+            self.architecture.in_budget = self.architecture.record
         penalized = pruner.is_penalized(position)
         base = size.base if size.may_grow else None
         key = graph, penalized, descent.scorer, base, self._watch.setup
         if key != self._traced_for:
             layers = [call.operation for call in graph.calls if self.settings.fast_step]
+            layers = [layer for layer in layers if not is_hollow(layer)]
             penalty, traced = Penalty(graph) if penalized else None, graph.flat.traced_layers
             self._stepper.use(
                 TrainStep(model, penalty, descent.scorer, descent.fader, traced, layers, base)
@@ -181,6 +197,8 @@ class Engine:
         started, old = time.perf_counter(), pruner.graph
         self.size.memory.measure(pruner.cost, self.size.current)
         self._evaluation = None
+        if pruner.cost == pruner.dense:  # Without a budget, the first rebuild is the cut.
+            progress.last_uncut, self.architecture.in_budget = progress.epoch, None
         try:
             with self.architecture.changing():
                 shrink(self.architecture, pruner, plan, batch)
@@ -250,6 +268,8 @@ class Engine:
             batch_size=self.size.current,
             lasso_penalty=self._coefficient() * (Penalty(pruner.graph).value() if penalized else 0),
         )
+        if (share := recorder.log.get("earlier_flops_ratio")) is not None:
+            logs["original_flops_ratio"] = share * pruner.flops_ratio
         recorder.log["coefficient"] = self.run.coefficient
         recorder.close_epoch(epoch, logs, pruner.graph, self._cost_entry(), self.size.rate_scale)
         self.progress.next_epoch()

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import keras
@@ -16,6 +17,7 @@ from keras_prunetrain.settings import Settings
 from keras_prunetrain.step.scope import Scope
 from keras_prunetrain.training.course import Course
 from keras_prunetrain.training.engine import Engine
+from keras_prunetrain.training.monitors import Monitors
 from keras_prunetrain.training.run import Run
 
 
@@ -46,10 +48,10 @@ class Front:
         self._model, self._callbacks, self._engine = model, callbacks, None
         scope = self._scope = Scope(model, callbacks)
         scope.after("on_train_batch_begin", lambda: {"train_function": self._train})
-        scope.after("on_train_batch_end", self._before_validation)
+        scope.after("on_train_batch_end", self._before_validation, self._judging)
         scope.after("on_test_batch_begin", self._validation)
         scope.after("on_test_begin")
-        scope.after("on_epoch_end")
+        scope.after("on_epoch_end", within=self._judging_epoch)
 
     def use(self, engine: Engine) -> None:
         """Call it after `connect`, with an engine that was made before `fit`."""
@@ -65,6 +67,7 @@ class Front:
             raise ValueError(
                 "Keras's own `fit` doesn't work on several workers. Use `keras_prunetrain.fit`."
             )
+        self._monitors = Monitors(self._callbacks.callbacks)
 
     def begin_epoch(self, epoch: int) -> None:
         self._epoch, self._batches, self._is_training = epoch, 0, True
@@ -77,9 +80,11 @@ class Front:
             if (engine := self._engine) is None:
                 engine = self._start(iterator, quota)
             else:
-                engine.feed.start(iterator, quota, self._is_last)
-                # An epoch with no batch left is finished first: resumed, it would have no logs.
-                if engine.stop_agreed and engine.feed.peek() is not None:
+                # Examples that were read go first, as a resumed run starts after their batches.
+                # So does the end of an epoch with no batch left, which would have no logs.
+                has_rest = engine.feed.has_rest
+                engine.feed.start(iterator, quota, self._is_last or engine.stop_agreed)
+                if engine.stop_agreed and not has_rest and engine.feed.peek() is not None:
                     raise Interrupted
             if is_first:
                 engine.open_epoch()
@@ -91,12 +96,13 @@ class Front:
             raise
 
     def _start(self, iterator: Any, quota: int) -> Engine:
-        """Only the first batch shows the batch size."""
+        """Only the first batches show the batch size."""
         model, params = self._model, self._callbacks.params
         feed = Feed(model.distribute_strategy)
         feed.start(iterator, quota, self._is_last)
-        if (batch := feed.peek()) is None:
+        if not (batches := feed.read_ahead(params.get("steps"))):
             raise StopIteration
+        batch = max(batches, key=batch_size_of)
         course = Course(
             batch[0].data,
             batch_size_of(batch),
@@ -114,6 +120,16 @@ class Front:
             return {}
         return building_from(self._model, self._engine.course.example)
 
+    def _judging(self) -> AbstractContextManager[None]:
+        if (engine := self._engine) is None:
+            return nullcontext()
+        is_dense = self._epoch < engine.pruner.timeline.start
+        return self._monitors.judging(self._epoch, engine.is_cut, engine.was_cut, is_dense)
+
+    def _judging_epoch(self) -> AbstractContextManager[None]:
+        self.finish_training()  # Without validation, the epoch's rebuild is still to come.
+        return self._judging()
+
     def _validation(self) -> dict[str, Any]:
         return {} if self._engine is None else {"test_function": self._engine.validate}
 
@@ -127,10 +143,14 @@ class Front:
         if self._engine is not None:
             self._engine.close_epoch(logs)
 
-    def end_fit(self) -> None:
+    def end_fit(self, logs: dict[str, Any]) -> None:
         engine, self._engine = self._engine, None
         if engine is not None:
-            engine.finish()
+            # Under the paper's rule, a run may be stopped before its first rebuild.
+            is_dense = engine.pruner.cost == engine.pruner.dense
+            with self._monitors.on_best_weights(self._model) if is_dense else nullcontext():
+                engine.finish()
+            self._monitors.finish(logs)
             if message := shortfall(engine.pruner, engine.progress.position):
                 warnings.warn(message, stacklevel=2)
 

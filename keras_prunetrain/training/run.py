@@ -1,5 +1,6 @@
 """What one callback keeps of one model, from `fit` to `fit`."""
 
+import warnings
 from typing import Any
 
 from keras_prunetrain.distribution import worker_index
@@ -32,6 +33,9 @@ class Run:
         self.coefficient: float | None = None
         verbose = settings.verbose and worker_index(graph.model.distribute_strategy) == 0
         self.recorder = Recorder(graph, architecture.origins, settings.to_json(), verbose)
+        if self.start.plans and settings.prunes:
+            self.recorder.log["earlier_flops_ratio"] = self.start.flops_share
+            warnings.warn(_pruned_before(self.start.flops_share, settings), stacklevel=2)
 
     @property
     def epochs_done(self) -> int:
@@ -62,3 +66,12 @@ class Run:
     def set_state(self, state: dict[str, Any]) -> None:
         self.coefficient, self._logged = state["coefficient"], self.architecture.record
         self.recorder.set_state(state["recorder"], self.architecture.origins)
+
+
+def _pruned_before(share: float | None, settings: Settings) -> str:
+    message = "This model is already pruned"
+    message += "." if share is None else f", to {share:.1%} of the original's FLOPs."
+    if (target := settings.target_flops) is not None:
+        message += f" A new callback applies target_flops={target:g} to it as it is now"
+        message += "." if share is None else f", which is {share * target:.1%} of the original's."
+    return f"{message} To go on at its present size, pass the earlier callback again, or none."

@@ -2,12 +2,13 @@
 
 import time
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import tensorflow as tf
 
 from keras_prunetrain.batches.feed import Feed
-from keras_prunetrain.batches.parts import batch_size_of
+from keras_prunetrain.batches.parts import Batch, batch_size_of
 from keras_prunetrain.batches.size import BatchSize
 from keras_prunetrain.distribution import worker_count
 from keras_prunetrain.internals.optimizers import counters_of, optimizers_of
@@ -47,7 +48,19 @@ class Stepper:
     def trace(self) -> None:
         """Traces the step now, for batches like the last."""
         if self._feed.last is not None:
-            self._runner.traced(self._feed.last, self._feed.intake.is_static, *self._arguments())
+            self._trace(self._feed.last)
+
+    def _trace(self, batch: Batch) -> None:
+        """With Keras's own kernels, if the step can't be traced with the faster ones."""
+        arguments = batch, self._feed.intake.is_static, *self._arguments()
+        try:
+            self._runner.traced(*arguments)
+        except Exception:  # If they weren't the cause, this trace raises it again.
+            if not self._step.fast_layers:
+                raise
+            stock = replace(self._step, fast_layers=[])
+            (runner := Runner(self._model, stock.__call__)).traced(*arguments)
+            self._step, self._runner = stock, runner
 
     def run(self, until: float, singly: bool) -> bool:
         """Takes one step or more, up to `until` examples. Returns whether there was a batch."""
@@ -63,23 +76,35 @@ class Stepper:
         unproven = [] if size.is_proven else optimizers_of(self._model)
         counters = [(v, v.numpy()) for optimizer in unproven for v in counters_of(optimizer)]
         try:
-            if not singly and (lap := self._runner.many(feed, *self._arguments(), until)):
+            may_fail = self._is_alone and size.current > size.base
+            if not singly and (lap := self._runner.many(feed, *self._arguments(), until, may_fail)):
                 self.expected = float(lap.tally.examples)
             elif (batch := feed.next()) is not None:
+                self._trace(batch)
                 lap = self._runner.one(batch, feed.intake.is_static, *self._arguments())
                 self.expected += batch_size_of(batch) if self._is_alone else size.current
         except Exception as error:
             in_step = batch is not None and not size.is_proven
             if not (in_step or isinstance(error, tf.errors.ResourceExhaustedError)):
                 raise
+            if batch is None:
+                if (failed := self._runner.failed_step(feed)) is None:
+                    raise  # It was the reading that failed, and what it had read is lost.
+                batch, tally, steps = failed
+                self.expected = float(tally.examples)
+                if steps:
+                    self._keep(Lap(self.logs, tally, steps), time.perf_counter() - started)
             self._retreat(error)
             for variable, value in counters:
                 variable.assign(value)
-            feed.abandon() if batch is None else feed.put_back(batch, size.current)
+            feed.put_back(batch, size.current)
             return True
         if lap is None or not lap.steps:
             return False
         self._keep(lap, time.perf_counter() - started)
+        if not size.is_proven and batch is not None:
+            is_short = self._is_alone and batch_size_of(batch) < size.current
+            size.is_proven = size.current == size.base or not is_short
         return True
 
     def _arguments(self) -> tuple[Any, Tally]:
@@ -92,7 +117,6 @@ class Stepper:
         self.logs, (*self._counts, scores) = lap.logs, lap.tally
         if self._step.scorer is not None:
             self._step.scorer.totals = scores
-        self._size.is_proven = True
         self.times.append((seconds, lap.steps))
 
     def _retreat(self, error: Exception) -> None:
