@@ -3,6 +3,7 @@
 import dataclasses
 import os
 import unicodedata
+import warnings
 import zlib
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
@@ -10,11 +11,22 @@ from pathlib import Path
 
 from PIL import Image
 
-from keras_prunetrain.data.decode import open_image
-from keras_prunetrain.data.errors import DataError
+from keras_prunetrain.data.decode import has_image_content, open_image
+from keras_prunetrain.data.errors import DataError, listing
 
-_JPEG_EXTENSIONS = (".jpg", ".jpeg", ".jpe", ".jfif")
-EXTENSIONS = (*_JPEG_EXTENSIONS, ".png", ".bmp", ".webp", ".gif", ".tif", ".tiff", ".ppm", ".pgm")
+EXTENSIONS = (
+    *(".jpg", ".jpeg", ".jpe", ".jfif", ".heic", ".heif", ".hif", ".avif", ".png", ".bmp"),
+    *(".webp", ".gif", ".tif", ".tiff", ".ppm", ".pgm"),
+)
+# Cameras' raw files and other pictures that aren't read. Many raw files pass for a TIFF, of which
+# Pillow would read only the preview.
+_OTHER_FORMATS = (
+    *(".3fr", ".arw", ".cr2", ".cr3", ".crw", ".dng", ".erf", ".gpr", ".iiq", ".mrw", ".nef"),
+    *(".nrw", ".orf", ".pef", ".raf", ".raw", ".rw2", ".rwl", ".sr2", ".srf", ".srw", ".x3f"),
+    *(".avifs", ".bpg", ".dcm", ".dds", ".dicom", ".exr", ".fits", ".hdr", ".heics", ".ico"),
+    *(".j2k", ".jp2", ".jpf", ".jpx", ".jxl", ".jxr", ".livp", ".pcx", ".psd", ".qoi", ".svg"),
+    *(".tga", ".wdp", ".xcf"),
+)
 _SYSTEM_NAMES = {
     "$recycle.bin",
     "@eadir",
@@ -33,14 +45,38 @@ class Files:
     paths: list[str]
 
     def open(self, index: int) -> AbstractContextManager[Image.Image]:
-        return open_image(self.paths[index], self.paths[index])
+        return open_file(self.paths[index])
 
     def checksum(self, index: int) -> int:
         return zlib.crc32(Path(self.paths[index]).read_bytes())
 
 
+def open_file(path: str) -> AbstractContextManager[Image.Image]:
+    if path.lower().endswith(_OTHER_FORMATS):
+        raise DataError(
+            f"Can't read the image {path}: its format is not supported. Convert it to JPEG or PNG."
+        )
+    return open_image(path, path)
+
+
 def is_image(name: str) -> bool:
+    """Whether the name has the extension of a format that is read."""
     return name.lower().endswith(EXTENSIONS)
+
+
+def looks_like_photo(path: str) -> bool:
+    """By its extension, read or not, or else by its first bytes."""
+    return path.lower().endswith(EXTENSIONS + _OTHER_FORMATS) or has_image_content(path)
+
+
+def warn_of_unread_photos(root: Path, unread: list[str]) -> None:
+    if photos := [os.path.relpath(path, root) for path in unread if looks_like_photo(path)]:
+        warnings.warn(
+            f"{len(photos):,} of the pictures in {root} won't be used: {listing(photos)}. An image "
+            f"needs a class, and one of the extensions {' '.join(EXTENSIONS)}. Move, rename or "
+            "convert them.",
+            stacklevel=2,
+        )
 
 
 def walk(folder: Path, ancestors: frozenset[Path] = frozenset()) -> Iterator[str]:

@@ -2,15 +2,25 @@
 
 import os
 import warnings
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
 
 from keras_prunetrain.data.errors import DataError, listing
-from keras_prunetrain.data.files import EXTENSIONS, Files, entries, is_image, subfolders, walk
+from keras_prunetrain.data.files import (
+    EXTENSIONS,
+    Files,
+    entries,
+    is_image,
+    subfolders,
+    walk,
+    warn_of_unread_photos,
+)
 from keras_prunetrain.data.label_table import read_tables, tables_in
+from keras_prunetrain.data.side_tables import held_out_by_tables, without_held_out
 from keras_prunetrain.data.source import Source, Split
-from keras_prunetrain.data.split_names import HELD_OUT, is_container, roles
+from keras_prunetrain.data.split_names import HELD_OUT, is_container, plain_role, roles
 
 _LAYOUT = (
     "Put each class's images in a subfolder named after the class, or put a CSV file with a column "
@@ -27,33 +37,71 @@ def read_folder(root: Path) -> Source:
     classes = subfolders(train_folder)
     if not classes:
         raise DataError(f"The folder {train_folder} has no class subfolders. {_LAYOUT}")
-    ignored: list[str] = []
-    train, test = _read_split(train_folder, classes, ignored), None
+    held_out = held_out_by_tables(root, tables, list(classes.values())) if tables else {}
+    if train_folder == root and (splits := _splits_within_classes(classes)):
+        return without_held_out(_read_splits_within_classes(root, classes, splits), held_out)
+    ignored = _loose_files(train_folder)
+    train, test = _read_split(train_folder, classes, classes, ignored), None
+    _check_no_class_is_empty(train, classes)
     if test_folder is not None:
         test_classes = subfolders(test_folder)
-        if test_classes.keys() != classes.keys():
+        if unseen := sorted(test_classes.keys() - classes):
             raise DataError(
-                f"The classes differ between {train_folder} and {test_folder}. "
+                f"{test_folder} has classes that {train_folder} lacks. "
                 f"Only in {train_folder.name}: {listing(sorted(classes.keys() - test_classes))}. "
-                f"Only in {test_folder.name}: {listing(sorted(test_classes.keys() - classes))}. "
-                "Give both the same class subfolders."
+                f"Only in {test_folder.name}: {listing(unseen)}. "
+                "Spell them alike, add training images, or remove those folders."
             )
-        test = _read_split(test_folder, test_classes, ignored)
+        ignored += _loose_files(test_folder)
+        test = _read_split(test_folder, classes, test_classes, ignored)
+        if not len(test):
+            raise DataError(f"The split {test_folder} has no images. Add some or remove it.")
     if train_folder == root:
         _warn_if_splits(root, classes)
     else:
         used = [folder for folder in (train_folder, test_folder) if folder is not None]
         ignored += [e.path for e in entries(root) if not any(f.is_relative_to(e) for f in used)]
+    origin = f"from {test_folder.name}/" if test_folder else ""
+    if held_out:
+        ignored = [path for path in ignored if Path(path) not in tables]
+    return without_held_out(_source(root, classes, train, test, origin, ignored), held_out)
+
+
+def _source(
+    root: Path,
+    classes: dict[str, Path],
+    train: Split,
+    test: Split | None,
+    origin: str,
+    ignored: list[str],
+) -> Source:
+    warn_of_unread_photos(root, ignored)
     names = (os.path.relpath(path, root) for path in ignored)
-    return Source(
-        f"Folder {root}",
-        tuple(classes),
-        train,
-        test,
-        f"from {test_folder.name}/" if test_folder else "",
-        trusted=False,
-        note=f"not used: {listing(names, 3)}" if ignored else "",
-    )
+    note = f"not used: {listing(names, 3)}" if ignored else ""
+    return Source(f"Folder {root}", tuple(classes), train, test, origin, trusted=False, note=note)
+
+
+def _splits_within_classes(classes: dict[str, Path]) -> dict[str, dict[str, Path]]:
+    """For the layout CLASS/train beside CLASS/test: by role, each class's folder."""
+    found: dict[str, dict[str, Path]] = {}
+    for name, folder in classes.items():
+        for inner, path in subfolders(folder).items():
+            role = plain_role(inner)
+            if role is None or found.setdefault(role, {}).setdefault(name, path) != path:
+                return {}
+    is_split = found.get("train", {}).keys() == classes.keys() and found.keys() & HELD_OUT
+    return found if is_split else {}
+
+
+def _read_splits_within_classes(
+    root: Path, classes: dict[str, Path], splits: dict[str, dict[str, Path]]
+) -> Source:
+    role = next(role for role in HELD_OUT if role in splits)
+    ignored = [path for folder in (root, *classes.values()) for path in _loose_files(folder)]
+    train, test = (_read_split(root, classes, splits[r], ignored) for r in ("train", role))
+    _check_no_class_is_empty(train, splits["train"])
+    ignored += [str(f) for r in splits if r not in ("train", role) for f in splits[r].values()]
+    return _source(root, classes, train, test or None, f"each class's {role} folder", ignored)
 
 
 def _unwrapped(folder: Path) -> Path:
@@ -121,18 +169,30 @@ def _warn_if_splits(root: Path, classes: dict[str, Path]) -> None:
         )
 
 
-def _read_split(folder: Path, classes: dict[str, Path], ignored: list[str]) -> Split:
-    ignored += [entry.path for entry in entries(folder) if not entry.is_dir()]
-    paths: list[str] = []
-    counts = []
-    for name, class_folder in classes.items():
-        before = len(paths)
-        for path in walk(class_folder, frozenset({folder.resolve()})):
-            (paths if is_image(path) else ignored).append(path)
-        if len(paths) == before:
+def _loose_files(folder: Path) -> list[str]:
+    return [entry.path for entry in entries(folder) if not entry.is_dir()]
+
+
+def _read_split(
+    parent: Path, classes: Iterable[str], folders: dict[str, Path], ignored: list[str]
+) -> Split:
+    """The images in `folders`, which may lack some of `classes`. Other files join `ignored`."""
+    paths, labels = [], []
+    for label, name in enumerate(classes):
+        for path in walk(folders[name], frozenset({parent.resolve()})) if name in folders else ():
+            if is_image(path):
+                paths.append(path)
+                labels.append(label)
+            else:
+                ignored.append(path)
+    return Split.whole(Files(paths), np.array(labels, np.int32))
+
+
+def _check_no_class_is_empty(train: Split, folders: dict[str, Path]) -> None:
+    counts = np.bincount(train.labels, minlength=len(folders))
+    for (name, folder), count in zip(folders.items(), counts, strict=True):
+        if not count:
             raise DataError(
-                f"The class {name!r} is empty: {class_folder} has no images "
-                f"({' '.join(EXTENSIONS)}). Add some or remove the folder."
+                f"The class {name!r} is empty: {folder} has no images ({' '.join(EXTENSIONS)}). "
+                "Add some, convert them to JPEG or PNG, or remove the folder."
             )
-        counts.append(len(paths) - before)
-    return Split.whole(Files(paths), np.repeat(np.arange(len(counts)), counts))

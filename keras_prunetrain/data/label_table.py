@@ -8,26 +8,28 @@ from typing import NamedTuple
 import numpy as np
 
 from keras_prunetrain.data.errors import DataError, listing
-from keras_prunetrain.data.files import Files, entries
+from keras_prunetrain.data.files import Files, entries, warn_of_unread_photos
 from keras_prunetrain.data.image_index import ImageIndex
 from keras_prunetrain.data.source import Source, Split
-from keras_prunetrain.data.split_names import HELD_OUT, role_of, words
+from keras_prunetrain.data.split_names import HELD_OUT, role_of
 from keras_prunetrain.data.table import Table, read_table
+from keras_prunetrain.data.table_classes import class_names, clean_label
+from keras_prunetrain.data.table_splits import FolderRoles, row_role, split_columns
 
-# In order of preference.
-_LABEL_COLUMNS = (
-    *("label", "labels", "label name", "class name", "class", "classes", "category", "target"),
-    *("species", "breed", "diagnosis", "dx", "class id", "label id", "category id"),
+_FRACTION_OR_DATE = re.compile(
+    r"-?\d*[.,]0*[1-9]\d*|(\d{4}-\d\d?-\d\d?|\d\d?[./]\d\d?[./]\d{4})\b.*"
 )
-_FRACTION = re.compile(r"-?\d*[.,]\d*[1-9]\d*")
-_SPLIT_COLUMNS = ("split", "set", "subset", "partition", "data set", "dataset", "usage")
+_NOTES_TITLE = re.compile(r"(remark|note|comment|description)s?")
 
 
 class _Example(NamedTuple):
+    """`role` is the split that the table gives, if any. `said` is from its columns about splits."""
+
     path: str
     label: str
-    role: str
+    role: str | None
     where: str
+    said: frozenset[str | None]
 
 
 class _NoLabels(DataError):
@@ -45,24 +47,25 @@ def tables_in(folder: Path) -> list[Path]:
 
 
 def read_tables(root: Path, paths: list[Path]) -> Source:
+    """The training split is empty if the tables label only held-out images."""
     index, examples, used, problems = ImageIndex(root), list[_Example](), [], []
+    warn_of_unread_photos(root, index.other_files)
+    listed: dict[str, str] = {}
     for path in paths:
+        table = read_table(path, index)
+        listed.update(_held_out_by_name(table, index) if table else {})
         try:
-            examples += _examples(read_table(path, index), index)
+            examples += _examples(path, table, index)
             used.append(path.name)
         except _NoLabels as error:
             problems.append(error)
     if not examples:
         raise problems[0] if problems else DataError(f"No row of {listing(used)} has a label.")
-    examples = _without_repeats(examples)
+    examples = _with_roles(_without_repeats(examples), FolderRoles(index), listed)
     train = [example for example in examples if example.role == "train"]
     role = next((role for role in HELD_OUT if any(e.role == role for e in examples)), None)
     test = [example for example in examples if example.role == role]
-    if not train:
-        raise DataError(
-            f"The labels in {listing(used)} are only for held-out images. Add a train.csv."
-        )
-    names = _class_names(train, test)
+    names = class_names(*({e.label: e.where for e in reversed(some)} for some in (train, test)))
     numbers = {name: number for number, name in enumerate(names)}
 
     def split(some: list[_Example]) -> Split:
@@ -82,60 +85,99 @@ def read_tables(root: Path, paths: list[Path]) -> Source:
     )
 
 
-def _examples(table: Table | None, index: ImageIndex) -> list[_Example]:
+def _examples(source: Path, table: Table | None, index: ImageIndex) -> list[_Example]:
     if table is None:
         raise _NoLabels(
-            f"No CSV file in {index.root} has a column with the names of the images there. Add "
-            "one, or put each class's images in a subfolder named after the class."
+            f"{source} has no row that names an image in {index.root}. Add a row for each, or put "
+            "each class's images in a subfolder named after the class."
         )
-    titles = [" ".join(words(title)) for title in table.header]
-    splits = next((titles.index(name) for name in _SPLIT_COLUMNS if name in titles), None)
-    if splits is not None and not all(role_of(row[splits]) for row in table.rows.values()):
-        splits = None
-    labels = _labels(table, titles, {table.files, splits})
+    splits, table_role = split_columns(table), role_of(table.path.stem)
+    labels = _labels(table, {table.files, *splits})
     examples = []
     for (line, row), label in zip(table.rows.items(), labels, strict=True):
-        where = f"{table.path}, line {line}"
-        role = role_of(table.path.stem if splits is None else row[splits]) or "train"
+        where = table.at(line)
+        said = frozenset(column[line] for column in splits.values())
+        role = row_role(said, table_role)
         if role == "unlabelled" or (not label and role in HELD_OUT):
             continue
-        path = index.find(row[table.files], role, where)
-        if not label:
-            raise DataError(
-                f"{where}: {row[table.files]!r} has no label. Add it or remove the row."
-            )
-        # A spreadsheet may have turned whole numbers into 1.0.
-        label = re.sub(r"^(-?\d+)[.,]0+$", r"\1", " ".join(label.split()))
-        examples.append(_Example(path, label, role, where))
+        cell = index.with_folder(row[table.files], role or "train", label)
+        path = index.find(cell, role or "train", where)
+        examples.append(_Example(path, label, role, where, said))
     return examples
 
 
-def _labels(table: Table, titles: list[str], taken: set[int | None]) -> list[str]:
+def _held_out_by_name(table: Table, index: ImageIndex) -> dict[str, str]:
+    """The images of a file such as test.csv, whose labels may be in another file."""
+    role = role_of(table.path.stem)
+    if role is None or role not in HELD_OUT:
+        return {}
+    found = (index.candidates(row[table.files], role) for row in table.rows.values())
+    return {paths[0]: role for paths in found if len(paths) == 1}
+
+
+def _labels(table: Table, taken: set[int]) -> list[str]:
     rows = list(table.rows.values())
-    columns = [i for i in range(len(rows[0])) if i not in taken and any(row[i] for row in rows)]
-    named = [titles.index(name) for name in _LABEL_COLUMNS if name in titles]
-    named = [i for i in named if i not in taken]
-    if not named:  # Fractions are measurements.
-        columns = [i for i in columns if not any(_FRACTION.fullmatch(row[i]) for row in rows)]
-    if not named and len(columns) > 1:  # A column in which all differ only numbers the rows.
+    columns = [i for i in range(table.width) if i not in taken and any(row[i] for row in rows)]
+    if table.labels is not None:
+        return _label_column(table, table.labels)
+    columns = [i for i in columns if not any(_FRACTION_OR_DATE.fullmatch(row[i]) for row in rows)]
+    columns = [i for i in columns if not _NOTES_TITLE.fullmatch(table.titles[i])] or columns
+    if len(columns) > 1:  # A column in which all differ only numbers the rows.
         columns = [i for i in columns if len({row[i] for row in rows}) < len(rows)]
-    if named or len(columns) == 1:
-        return [row[(named or columns)[0]] for row in rows]
+    if len(columns) == 1:
+        return _label_column(table, columns[0])
     if not columns:
         raise _NoLabels(f"{table.path} lists images but no labels. Add a column `label`.")
     marks = [[re.sub(r"[.,]0+$", "", row[i]) for i in columns] for row in rows]
-    if titles and all(Counter(row) == {"0": len(row) - 1, "1": 1} for row in marks):
-        return [table.header[columns[row.index("1")]] for row in marks]
-    found = [table.header[i] if titles else f"column {i + 1}" for i in columns]
+    if table.header and all(set(row) <= {"0", "1"} for row in marks):
+        return _one_hot_labels(table, [table.header[i] for i in columns], marks)
     raise (_NoLabels if role_of(table.path.stem) in HELD_OUT else DataError)(
-        f"{table.path} has several columns that could be the class: {listing(found)}. Name the "
-        "right one `label` in a header row. An image can have only one class."
+        f"{table.path} has several columns that could be the class: "
+        f"{listing(map(table.column_name, columns))}. Name the right one `label` in a header row. "
+        "An image can have only one class."
+    )
+
+
+def _label_column(table: Table, column: int) -> list[str]:
+    labels = [clean_label(row[column]) for row in table.rows.values()]
+    known, title = set(labels) - {""}, table.titles[column]
+    # Further labels spill into the next column, which has no title or one like `label 2`.
+    if column + 1 not in (table.width, table.files) and (
+        table.titles[column + 1].rstrip(" 0123456789") in ("", title)
+    ):
+        for (line, row), label in zip(table.rows.items(), labels, strict=True):
+            if row[column + 1] in known - {label} and not row[column + 1].isdecimal():
+                raise _several_labels(table, line, [label, row[column + 1]])
+    if table.labels is None and title == "tags":
+        uses = Counter(word for label in known for word in label.split())
+        for line, label in zip(table.rows, labels, strict=True):
+            if " " in label and any(uses[word] > 1 for word in label.split()):
+                raise _several_labels(table, line, label.split())
+    return labels
+
+
+def _one_hot_labels(table: Table, names: list[str], marks: list[list[str]]) -> list[str]:
+    labels = []
+    for line, row in zip(table.rows, marks, strict=True):
+        marked = [name for name, mark in zip(names, row, strict=True) if mark == "1"]
+        if len(marked) > 1:
+            raise _several_labels(table, line, marked)
+        labels.append(marked[0] if marked else "")
+    return labels
+
+
+def _several_labels(table: Table, line: int, labels: list[str]) -> DataError:
+    return DataError(
+        f"{table.at(line)}: the row has several labels, {listing(labels)}, and an image "
+        "can have only one class. Give that one in a column `label`."
     )
 
 
 def _without_repeats(examples: list[_Example]) -> list[_Example]:
     """In the order of their files, so that the order of the rows doesn't matter."""
     seen: dict[str, _Example] = {}
+    # A table of all images may lie beside one for each split.
+    strength = (None, "train", *reversed(HELD_OUT)).index
     for example in examples:
         first = seen.setdefault(example.path, example)
         if first.label != example.label:
@@ -143,25 +185,31 @@ def _without_repeats(examples: list[_Example]) -> list[_Example]:
                 f"{example.where}: {Path(example.path).name} is {example.label!r}, but "
                 f"{first.label!r} at {first.where}. An image can have only one class."
             )
-        if first.role == "train":  # A table of all images may lie beside one of the held-out.
+        if strength(example.role) > strength(first.role):
             seen[example.path] = example
-    return sorted(seen.values())
+    return [seen[path] for path in sorted(seen)]
 
 
-def _class_names(train: list[_Example], test: list[_Example]) -> tuple[str, ...]:
-    spellings: dict[str, _Example] = {}
-    for example in train:
-        first = spellings.setdefault(example.label.casefold(), example)
-        if first.label != example.label:
-            raise DataError(
-                f"{example.where}: the class {example.label!r} is spelled {first.label!r} at "
-                f"{first.where}. Use one spelling."
-            )
-    names = {example.label for example in train}
-    if unseen := next((example for example in test if example.label not in names), None):
-        raise DataError(
-            f"{unseen.where}: the class {unseen.label!r} has no training images. Add some, or "
-            "remove its rows."
-        )
-    are_numbers = all(re.fullmatch(r"-?\d+", name) for name in names)
-    return tuple(sorted(names, key=int if are_numbers else str))
+def _with_roles(
+    examples: list[_Example], folders: FolderRoles, listed: dict[str, str]
+) -> list[_Example]:
+    """Gives every example a split. `listed` has the roles from `_held_out_by_name`.
+
+    Tables that hold some images out may divide the folders anew. Otherwise an image in test/ is
+    held out, even if train.csv lists it.
+    """
+    divides = any(example.role in HELD_OUT for example in examples)
+    settled = []
+    for example in examples:
+        path, label, role, where, said = example
+        if role is None:
+            role = folders.of(path, label) or listed.get(path)
+        elif not divides:
+            role = folders.of(path, label)
+        if f"not {role}" in said:
+            role = None
+        if label:
+            settled.append(example._replace(role=role or "train"))
+        elif role not in HELD_OUT:
+            raise DataError(f"{where}: {Path(path).name!r} has no label. Add it or remove the row.")
+    return settled

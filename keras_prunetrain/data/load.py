@@ -14,14 +14,17 @@ from keras_prunetrain.data.errors import DataError, listing
 from keras_prunetrain.data.folder import read_folder
 from keras_prunetrain.data.image_data import ImageData
 from keras_prunetrain.data.label_table import is_table, read_tables
+from keras_prunetrain.data.limits import MAX_IMAGE_SIZE
 from keras_prunetrain.data.npz import read_npz
 from keras_prunetrain.data.source import Source, Split
 from keras_prunetrain.data.store import NATIVE_SIZE_LIMIT, Sizes, choose_framing, make_stores
 from keras_prunetrain.data.subsets import cap, hold_out
 from keras_prunetrain.data.tfds import is_tfds_name, not_found, read_tfds
+from keras_prunetrain.drafts import WriteError
 
 _TEST_FRACTION = 0.1
 _DARK = 8
+_WORKBOOKS = (".xlsx", ".xlsm", ".xls", ".ods", ".numbers")
 
 
 def load_data(
@@ -63,11 +66,17 @@ def load_data(
     for flag, value in (("image_size", image_size), ("max_examples", max_examples)):
         if value is not None and value < 1:
             raise DataError(f"--{flag} must be at least 1, or left unset. Received: {value}")
+    if image_size is not None and image_size > MAX_IMAGE_SIZE:
+        raise DataError(f"--image_size must be at most {MAX_IMAGE_SIZE}. Received: {image_size}")
     if not 0 <= validation_fraction < 1:
         raise DataError(
             f"--validation_fraction must be at least 0 and below 1. Received: {validation_fraction}"
         )
     source = _read(dataset, data_dir)
+    if not len(source.train):
+        raise DataError(
+            f"{source.name} has labels only for held-out images. Add those of the training images."
+        )
     if len(source.class_names) < 2:
         raise DataError(
             f"Classification needs at least two classes, but {source.name} has only "
@@ -102,8 +111,7 @@ def load_data(
     if 0 < max(data.mean) < _DARK and max(data.std) < _DARK:
         warnings.warn(
             f"The images of {source.name} are nearly black, with a mean of {max(data.mean):.1f} "
-            "out of 255. Colour files of 16 bits are read by their upper 8; if they use only part "
-            "of their range, convert them to 8 bits.",
+            "out of 255. Check that they were saved with the whole range of their type.",
             stacklevel=2,
         )
     return data
@@ -117,13 +125,14 @@ def load_labelled(
     They may be of only some of `class_names`, and are labelled as in that list.
     """
     source = _read(dataset, data_dir, "--evaluate")
-    if unknown := [name for name in source.class_names if name not in class_names]:
+    numbers = {name: number for number, name in enumerate(class_names)}
+    if unknown := [name for name in source.class_names if name not in numbers]:
         raise DataError(
             f"{source.name} has classes that the model doesn't know: {listing(unknown)}. Name them "
             f"as in training: {listing(class_names)}."
         )
     split = source.train if source.test is None else source.test
-    labels = np.array([class_names.index(name) for name in source.class_names], np.int32)
+    labels = np.array([numbers[name] for name in source.class_names], np.int32)
     split = Split(split.images, split.indices, labels[split.labels])
     stores = make_stores(cap(split, 1), split, source.trusted, lambda shapes: framing)
     origin = f", {source.test_origin}" if source.test is not None else ""
@@ -133,6 +142,8 @@ def load_labelled(
 def _read(dataset: str, data_dir: str | None, flag: str = "--dataset") -> Source:
     try:
         return _find(os.fspath(dataset), data_dir)
+    except WriteError:
+        raise
     except OSError as error:
         raise DataError(
             f"Can't read {flag}={dataset}: {error}. Check the path and its permissions."
@@ -154,5 +165,9 @@ def _find(dataset: str, data_dir: str | None) -> Source:
     if path.is_dir():
         return read_folder(path)
     if path.is_file():
-        return read_tables(path.parent, [path]) if is_table(path.name) else read_npz(path)
+        if path.suffix.lower() in _WORKBOOKS:
+            raise DataError(f"{path} is a spreadsheet. Save its labels as CSV, and give that file.")
+        # Excel saves "Unicode Text" and "Text (Tab delimited)" as .txt.
+        is_text = is_table(path.name) or path.suffix.lower() == ".txt"
+        return read_tables(path.parent, [path]) if is_text else read_npz(path)
     raise not_found(dataset, data_dir)

@@ -1,15 +1,15 @@
 """Reads images and labels from an .npz file, without unpickling anything."""
 
-import shutil
-import tempfile
+import math
 import zipfile
 import zlib
 from pathlib import Path
 
 import numpy as np
 
-from keras_prunetrain.data import store
 from keras_prunetrain.data.errors import DataError, listing
+from keras_prunetrain.data.limits import MAX_NPZ_LABEL_BYTES, MAX_NPZ_NAME_BYTES, MAX_PIXELS
+from keras_prunetrain.data.npz_arrays import StoredArray
 from keras_prunetrain.data.source import ArrayImages, Source, Split
 
 _WORDS = {
@@ -28,7 +28,7 @@ def read_npz(path: Path) -> Source:
             return _read(archive, f"File {path}")
     except DataError as error:
         raise DataError(f"Can't use {path}: {error}") from error
-    except (zipfile.BadZipFile, zlib.error, EOFError, ValueError) as error:
+    except (zipfile.BadZipFile, zlib.error, EOFError, ValueError, RuntimeError) as error:
         raise DataError(
             f"{path} is not a readable .npz file ({error}). Write it with {_EXAMPLE}, "
             "or give --dataset a folder of images."
@@ -46,16 +46,16 @@ def _read(archive: zipfile.ZipFile, name: str) -> Source:
             f"{listing(stored)}"
         )
     pairs = [train_keys, test_keys] if test_keys else [train_keys]
-    arrays = [_as_images(_load(archive, key), key) for key, _ in pairs]
-    labels = [_as_labels(_load(archive, key), key) for _, key in pairs]
-    for (images_key, labels_key), array, values in zip(pairs, arrays, labels, strict=True):
-        if len(array) != len(values):
-            raise DataError(
-                f"{images_key} has {len(array):,} images but {labels_key} has {len(values):,} "
-                "labels. Give one label for each image."
-            )
+    headers = [(StoredArray(archive, x), StoredArray(archive, y)) for x, y in pairs]
+    for x, y in headers:
+        _check_shapes(x, y)
+    labels = [_as_labels(y.load(MAX_NPZ_LABEL_BYTES), y.key) for _, y in headers]
+    arrays = [_as_images(x.load(), x.key) for x, _ in headers]
     names_key = next((keys[key] for key in _CLASS_KEYS if key in keys), None)
-    names = tuple(_as_text(_load(archive, names_key)).ravel().tolist()) if names_key else None
+    names = None
+    if names_key:
+        text = _as_text(StoredArray(archive, names_key).load(MAX_NPZ_NAME_BYTES))
+        names = tuple(text.ravel().tolist())
     class_names, labels = _number_classes(labels, names)
     scales = [_scale(array, key) for array, (key, _) in zip(arrays, pairs, strict=True)]
     if len(set(scales)) > 1:
@@ -91,25 +91,18 @@ def _find_pair(keys: dict[str, str], split_names: tuple[str, ...]) -> tuple[str,
     return None
 
 
-def _load(archive: zipfile.ZipFile, key: str) -> np.ndarray:
-    with archive.open(f"{key}.npy") as member:
-        if np.lib.format.read_magic(member) == (1, 0):
-            shape, fortran, dtype = np.lib.format.read_array_header_1_0(member)
-        else:
-            shape, fortran, dtype = np.lib.format.read_array_header_2_0(member)
-        if dtype.hasobject:
-            raise DataError(
-                f"{key} holds pickled Python objects, which are unsafe to load. Save numbers or "
-                "strings (`array.astype(str)`); for images of mixed sizes, use a folder."
-            )
-        if archive.getinfo(f"{key}.npy").file_size <= store.MEMORY_LIMIT:
-            member.seek(0)
-            return np.lib.format.read_array(member, allow_pickle=False)
-        # A zip member has no random access, so a large one is unpacked to disk and mapped.
-        with tempfile.TemporaryFile() as file:
-            shutil.copyfileobj(member, file)
-            file.flush()
-            return np.memmap(file, dtype, "r", shape=shape, order="F" if fortran else "C")
+def _check_shapes(images: StoredArray, labels: StoredArray) -> None:
+    """From the headers alone, so that nothing large is unpacked in vain."""
+    if images.count != labels.count:
+        raise DataError(
+            f"{images.key} has {images.count:,} images but {labels.key} has {labels.count:,} "
+            "labels. Give one label for each image."
+        )
+    if math.prod(sorted(images.shape[1:])[-2:]) > MAX_PIXELS:
+        raise DataError(
+            f"the images of {images.key} are past the limit of {MAX_PIXELS:,} pixels. Scale them "
+            f"down. Received: {images.shape}"
+        )
 
 
 def _as_images(array: np.ndarray, key: str) -> np.ndarray:

@@ -1,6 +1,7 @@
 """What the name of a folder or a file says about the images in it."""
 
 import re
+from collections import Counter
 
 # In order of preference.
 HELD_OUT = ("test", "validation")
@@ -33,21 +34,23 @@ def role_of(name: str) -> str | None:
     return _parse(name)[0]
 
 
+def plain_role(name: str) -> str | None:
+    """The role of a name that says nothing else: `Test_images` has one, `test tube` has none."""
+    role, rest = _parse(name)
+    return None if rest else role
+
+
 def roles(names: list[str]) -> dict[str, str]:
     """The role of each of a folder's subfolders that is named like a split.
 
     `seg_train` is one beside `seg_test`, or on its own. `bullet_train` beside `bus` is a class.
     """
     parsed = {name: _parse(name) for name in names}
+    partners = Counter(rest for role, rest in set(parsed.values()) if role is not None)
     return {
         name: role
         for name, (role, rest) in parsed.items()
-        if role is not None
-        and (
-            not rest
-            or len(names) == 1
-            or any(other not in (None, role) and same == rest for other, same in parsed.values())
-        )
+        if role is not None and (not rest or len(names) == 1 or partners[rest] > 1)
     }
 
 

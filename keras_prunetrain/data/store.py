@@ -11,7 +11,14 @@ import numpy as np
 import tensorflow as tf
 from PIL import Image
 
-from keras_prunetrain.data.decode import Framing, check_decodes, deep_range, native_shape
+from keras_prunetrain.data.decode import (
+    Framing,
+    check_decodes,
+    deep_colour_peak,
+    deep_range,
+    native_shape,
+)
+from keras_prunetrain.data.errors import DataError
 from keras_prunetrain.data.source import ArrayImages, Split
 
 MEMORY_LIMIT = 256 * 2**20  # Bytes of decoded pixels, both splits together.
@@ -97,6 +104,8 @@ def make_stores(
         )
         for split in (train, test)
     ]
+    if not trusted:
+        _check_deep_colour(max(train, test, key=len))
     framing = choose(np.concatenate(shapes))
     in_memory = (len(train) + len(test)) * math.prod(framing.shape) <= MEMORY_LIMIT
     photos = bool(np.median(shapes[0][:, 0]) > 128)
@@ -151,6 +160,22 @@ def _levels(split: Split) -> tuple[float, float] | None:
     if low < 0 or (all(floats) and high > 0):
         return (0, 1) if low >= 0 and 0.5 < high <= 1 else (low, max(high, low + 1e-30))
     return 0, 2 ** max(8, math.ceil(math.log2(high + 1))) - 1
+
+
+def _check_deep_colour(split: Split) -> None:
+    """Refuses colour files that keep 10 or 12 bits in 16, whose upper 8 are all but black."""
+    peaks = []
+    for peak in _visit(split, _sample(split, _SAMPLE_IMAGES), deep_colour_peak):
+        if peak is not None:
+            if peak >= 16:
+                return
+            peaks.append(peak)
+    if peaks:
+        raise DataError(
+            f"The colour images of 16 bits have no value above {256 * max(peaks) + 255:,} of "
+            "65,535. Only their upper 8 bits can be read, which would leave them nearly black. "
+            "Convert them to 8 bits, or scale them to the whole range."
+        )
 
 
 def _ready_pixels(split: Split, framing: Framing) -> np.ndarray | None:

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import tensorflow as tf
 from PIL import Image
 
 from keras_prunetrain.data import DataError, decode, load_data
@@ -46,14 +47,18 @@ def test_every_kind_of_image_decodes_to_the_right_colour(tmp_path, storage, coll
     np.testing.assert_allclose(colours, [colour for _, colour in kinds.values()], atol=4)
 
 
-@pytest.mark.parametrize("extension", ["jpg", "png", "webp", "tiff"])
+@pytest.mark.parametrize("extension", ["jpg", "png", "webp", "tiff", "avif", "HEIC"])
 def test_exif_rotation_is_applied(tmp_path, collect, extension):
     upright = np.zeros((32, 16, 3), np.uint8)
     upright[:16] = 255
     exif = Image.Exif()
     exif[0x0112] = 6
     for name in ("a/0", "a/1", "b/0", "b/1"):
-        save(tmp_path / f"{name}.{extension}", Image.fromarray(np.rot90(upright)), exif=exif)
+        save(
+            tmp_path / f"{name}.{extension}",
+            Image.fromarray(np.rot90(upright)),
+            exif=exif.tobytes(),
+        )
     np.testing.assert_allclose(collect(load_data(str(tmp_path)).test(2))[0][0], upright, atol=16)
 
 
@@ -206,3 +211,40 @@ def test_the_fingerprint_follows_images_and_labels_but_not_the_place(tmp_path, l
         load_arrays({"x": a, "y": b}).fingerprint() for a, b in ((x, y), (x + 1, y), (x, 1 - y))
     ]
     assert len(set(seen)) == 6
+
+
+@pytest.mark.parametrize("layout", ["{split}/{name}", "{name}/{split}"])
+def test_a_held_out_split_may_lack_a_class(layout, tmp_path):
+    make(tmp_path, *(layout.format(split="train", name=name) for name in "abc"), count=3)
+    make(tmp_path, *(layout.format(split="val", name=name) for name in "ac"))
+    expected = [("a", 3, 2), ("b", 3, 0), ("c", 3, 2)]
+    assert load_data(str(tmp_path)).class_counts() == expected
+    (tmp_path / layout.format(split="val", name="b")).mkdir()
+    assert load_data(str(tmp_path)).class_counts() == expected
+
+
+def test_pictures_that_arent_used_are_named(tmp_path):
+    make(tmp_path, "a", "b")
+    for name in ("a/raw.DNG", "a/1.txt", "a/2.txt", "a/3.txt", "b/new.jxl"):
+        (tmp_path / name).write_text("P1 is a patient")
+    for name in ("b/no extension", "loose.png"):
+        save(tmp_path / name, format="PNG")
+    named = "4 of the pictures .*: 'loose.png', 'a/raw.DNG', 'b/new.jxl', 'b/no extension'"
+    with pytest.warns(UserWarning, match=named):
+        assert load_data(str(tmp_path)).train_size == 2
+    (tmp_path / "labels.csv").write_text("a/0.png,x\na/1.png,x\nb/0.png,y")
+    with pytest.warns(UserWarning, match="3 of the pictures .*: 'a/raw.DNG'"):
+        load_data(str(tmp_path / "labels.csv"))
+
+
+@pytest.mark.parametrize("white", [4095, 65535])
+def test_deep_colour_is_read_or_refused_but_never_left_black(white, tmp_path, collect):
+    content = tf.io.encode_png(np.full((4, 4, 3), white, "uint16")).numpy()
+    make(tmp_path, "a", "b")
+    for path in tmp_path.glob("*/*.png"):
+        path.write_bytes(content)
+    if white == 65535:
+        assert collect(load_data(str(tmp_path)).test(2))[0].min() == 255
+    else:
+        with pytest.raises(DataError, match="no value above 4,095"):
+            load_data(str(tmp_path))
