@@ -1,19 +1,20 @@
-"""Expands `--flagfile` arguments, however the file was saved.
+"""Expands `--flagfile` arguments.
 
 absl's own reader takes a byte-order mark for part of the first flag and passes over lines that
 are not flags, so the command expands flag files before absl sees them.
 """
 
+import io
 import os
 import re
-import unicodedata
 from pathlib import Path
 
-from keras_prunetrain.text import INVISIBLE, NEWLINE, decode_text
+from keras_prunetrain.data.encodings import decode
+from keras_prunetrain.data.limits import MAX_FLAG_FILE_BYTES, MAX_FLAG_FILE_DEPTH, MAX_FLAG_FILES
 
-_FLAG = re.compile(r"(--?[A-Za-z_][\w.-]*)(?:\s*=\s*(.*))?")
+_FLAG = re.compile(r"(--?[A-Za-z_][\w.-]*)(?:\s*=\s*([^\x00-\x08\x0b-\x1f]*))?")
 _INCLUDE = re.compile(r"--?flagfile(?:(?:\s*=\s*|\s+)(.*))?")
-_QUOTED = re.compile(r"""(?:"([^"]*)"|'([^']*)'|“([^”]*)”|‘([^’]*)’)""")
+_QUOTED = re.compile(r""""[^"]*"|'[^']*'|“[^”]*”|‘[^’]*’""")
 
 
 class FlagFileError(ValueError):
@@ -26,24 +27,65 @@ def expand_flagfiles(argv: list[str]) -> list[str]:
     Arguments after a bare `--` are left alone.
 
     Raises:
-        FlagFileError: If a file is missing, undecodable or includes itself, or has a line that
-            is neither a flag nor a comment.
+        FlagFileError: If a file is missing, isn't text, includes itself or passes a limit, or has
+            a line that is neither a flag nor a comment.
     """
     expanded: list[str] = []
-    arguments = iter(argv)
+    arguments, reader = iter(argv), _Reader()
     for argument in arguments:
         name, equals, value = argument.partition("=")
         if argument == "--":
             expanded += [argument, *arguments]
         elif name in ("--flagfile", "-flagfile"):
-            expanded += _include(value if equals else next(arguments, ""), (), "")
+            expanded += reader.flags(value if equals else next(arguments, ""), (), "")
         else:
             expanded.append(argument)
     return expanded
 
 
-def _include(name: str, parents: tuple[Path, ...], where: str) -> list[str]:
-    """The flags of file `name`, which `parents[-1]` includes at `where`."""
+class _Reader:
+    """Reads the flag files of one command, and counts them against the limits."""
+
+    def __init__(self) -> None:
+        self._files = self._bytes = 0
+
+    def flags(self, name: str, parents: tuple[Path, ...], where: str) -> list[str]:
+        """The flags of file `name`, which `parents[-1]` includes at `where`."""
+        path, flags = _find(name, parents, where), []
+        for number, raw in enumerate(io.StringIO(self._read(path, where), newline=None), start=1):
+            line, here = raw.strip(), f"{path}, line {number}: "
+            if not line or line.startswith(("#", "//")):
+                continue
+            if include := _INCLUDE.fullmatch(line):
+                flags += self.flags(_value(include[1] or "", here), (*parents, path), here)
+            elif flag := _FLAG.fullmatch(line):
+                flags.append(flag[1] if flag[2] is None else f"{flag[1]}={_value(flag[2], here)}")
+            else:
+                raise FlagFileError(
+                    f"{here}This is not a flag. Write one --name=value on each line, start "
+                    f"comments with #, and save the file as plain UTF-8. Received: {line[:80]!r}"
+                )
+        return flags
+
+    def _read(self, path: Path, where: str) -> str:
+        try:
+            with path.open("rb") as file:
+                content = file.read(MAX_FLAG_FILE_BYTES + 1)
+        except OSError as error:
+            raise FlagFileError(
+                f"{where}Can't read the flag file {path}: {error.strerror}. Give a readable file."
+            ) from error
+        self._files += 1
+        self._bytes += len(content)
+        if self._files > MAX_FLAG_FILES or self._bytes > MAX_FLAG_FILE_BYTES:
+            raise FlagFileError(
+                f"{where}With {path}, the flag files pass the limit of {MAX_FLAG_FILES:,} files or "
+                f"{MAX_FLAG_FILE_BYTES:,} bytes. Check the path, and include each file only once."
+            )
+        return decode(content, path, FlagFileError)
+
+
+def _find(name: str, parents: tuple[Path, ...], where: str) -> Path:
     if not name or name.startswith("--"):
         raise FlagFileError(f"{where}--flagfile needs a path, as in --flagfile=run.flags.")
     given = Path(os.path.expanduser(name))
@@ -55,44 +97,20 @@ def _include(name: str, parents: tuple[Path, ...], where: str) -> list[str]:
     if any(path.samefile(parent) for parent in parents):
         chain = " -> ".join(map(str, (*parents, path)))
         raise FlagFileError(f"{where}Flag files include each other: {chain}. Remove this line.")
-    try:
-        content = path.read_bytes()
-    except OSError as error:
+    if len(parents) == MAX_FLAG_FILE_DEPTH:
         raise FlagFileError(
-            f"{where}Can't read the flag file {path}: {error.strerror}. Give a readable text file."
-        ) from error
-
-    flags = []
-    for number, raw in enumerate(NEWLINE.split(_decode(content, path)), start=1):
-        line = raw.translate(INVISIBLE).strip()
-        here = f"{path}, line {number}: "
-        if not line or line.startswith(("#", "//")):
-            continue
-        if include := _INCLUDE.fullmatch(line):
-            flags += _include(_value(include[1] or "", here), (*parents, path), here)
-        elif flag := _FLAG.fullmatch(line):
-            flags.append(flag[1] if flag[2] is None else f"{flag[1]}={_value(flag[2], here)}")
-        else:
-            raise FlagFileError(
-                f"{here}This is not a flag. Write one --name=value on each line, and start "
-                f"comments with #. Received: {line[:80]!r}"
-            )
-    return flags
+            f"{where}Flag files are nested past the limit of {MAX_FLAG_FILE_DEPTH} levels. "
+            "Merge some of them."
+        )
+    return path
 
 
 def _value(text: str, where: str) -> str:
-    if quoted := _QUOTED.fullmatch(text):
-        return next(group for group in quoted.groups() if group is not None)
+    if _QUOTED.fullmatch(text):
+        return text[1:-1]
     if re.search(r"""\s(--\w|#|//)|\s\\$|^["'“‘]""", text):
         raise FlagFileError(
             f"{where}Expected a single value. Give each flag and each comment its own line, or "
             f"put quotes round the whole value. Received: {text[:80]!r}"
         )
-    return text
-
-
-def _decode(content: bytes, path: Path) -> str:
-    text = decode_text(content, path, FlagFileError)
-    if any(unicodedata.category(c) == "Cc" and not c.isspace() for c in text.translate(INVISIBLE)):
-        raise FlagFileError(f"The flag file {path} is not text. Save it as plain UTF-8 text.")
     return text

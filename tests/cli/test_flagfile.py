@@ -27,6 +27,32 @@ def test_encodings_and_line_ends_mean_the_same(encoding, mark, newline):
     assert expand((mark + CLEAN.replace("\n", newline)).encode(encoding)) == FLAGS
 
 
+@pytest.mark.parametrize(
+    "value, encoding",
+    [
+        *((value, "cp1252") for value in ("café", "mes données", "Größe", "l’été", "São João")),
+        *((v, e) for v in ("猫", "Ü", "€5", "собака") for e in ("utf-8", "utf-8-sig", "utf-16")),
+    ],
+)
+def test_a_file_of_one_short_line_is_read_rightly(value, encoding):
+    for end in ("", "\n", "\r\n"):
+        assert expand(f"--dataset={value}{end}".encode(encoding)) == [f"--dataset={value}"]
+
+
+@pytest.mark.parametrize("content", ["", "\ufeff", "\n", "# Nothing yet"])
+def test_a_file_may_have_no_flags(content):
+    assert expand(content) == []
+
+
+def test_files_may_be_nested_up_to_the_limit():
+    for level in range(1, 32):
+        Path(str(level)).write_text(f"--flagfile={level + 1}")
+    Path("32").write_text("--epochs=3")
+    assert expand_flagfiles(["--flagfile=1"]) == ["--epochs=3"]
+    with pytest.raises(FlagFileError, match="31, line 1: .* limit of 32 levels"):
+        expand("--flagfile=1")
+
+
 @pytest.mark.parametrize("value", ['"mes données"', "'mes données'", "“mes données”"])
 def test_whitespace_and_quotes_are_dropped(value):
     assert expand(f"  # x\n\t--epochs = 3\xa0\n --dataset={value} \n--noprogress") == FLAGS
@@ -74,8 +100,10 @@ def test_nested_files_are_found_beside_their_parent_then_in_the_working_director
         ("\n--flagfile=gone", "line 2: The flag file gone does not exist"),
         ("--flagfile=.", "Can't read the flag file"),
         ("--flagfile", "needs a path"),
-        ("--a=1\n--b=café".encode("cp1252"), "line 2: The byte 0xe9 .* Save the file as UTF-8"),
-        (b"\x01\x02\x03", "not text"),
+        ("--dataset=写真、犬\n".encode("shift_jis"), "not text in UTF-8.* Save it as UTF-8"),
+        (b"--epochs=3\n--dataset=photos\0\n", "line 2: This is not a flag"),
+        (b"\x01\x02\x03", "line 1: This is not a flag"),
+        ("{\\rtf1\\ansi\n--epochs=3}", "line 1: .* plain UTF-8"),
     ],
 )
 def test_unusable_files_are_explained(content, message):
