@@ -2,6 +2,7 @@
 
 import csv
 import os
+import re
 import sys
 import warnings
 from collections.abc import Iterator
@@ -12,18 +13,20 @@ import numpy as np
 from keras_prunetrain.cli.finished import BATCH_SIZE, FinishedRun
 from keras_prunetrain.cli.summary import text_table
 from keras_prunetrain.data import DataError
-from keras_prunetrain.data.decode import open_image
-from keras_prunetrain.data.files import EXTENSIONS, is_image, walk
+from keras_prunetrain.data.files import EXTENSIONS, looks_like_photo, open_file, walk
 from keras_prunetrain.data.load import load_labelled
 from keras_prunetrain.reporting.evaluation import evaluate, per_class
 from keras_prunetrain.reporting.report import write_report
 from keras_prunetrain.reporting.run_log import load_run_log
 
 LISTED_CLASSES = 20
+# Where a spreadsheet would start a formula: at the start of a cell, and after each character that
+# some spreadsheet takes for the end of one.
+_FORMULA = re.compile(r"""(?:^|(?<=[;\t\r\n]))(?=[\s"]*[-+=@－＋＝＠])|^(?=[\t\r\n])""")
 
 
 def photos_in(paths: list[str]) -> list[str]:
-    """The files that are named, and the images in the folders that are."""
+    """The files that are named, and all that look like photos in the folders that are."""
     if os.path.exists(whole := ",".join(paths)):  # A name with a comma in it.
         paths = [whole]
     found: list[str] = []
@@ -32,7 +35,7 @@ def photos_in(paths: list[str]) -> list[str]:
             raise DataError(
                 f"--predict takes photos or folders. Received: {path}, which is missing"
             )
-        found += filter(is_image, walk(Path(path))) if os.path.isdir(path) else [path]
+        found += filter(looks_like_photo, walk(Path(path))) if os.path.isdir(path) else [path]
     if not found:
         raise DataError(f"--predict found no images ({' '.join(EXTENSIONS)}) in {','.join(paths)}.")
     return found
@@ -40,9 +43,13 @@ def photos_in(paths: list[str]) -> list[str]:
 
 def predict(run: FinishedRun, photos: list[str], as_csv: bool) -> None:
     """Prints each photo's class. One that can't be read is named, and the rest go on."""
-    rows = [(path, name, f"{chance:.4f}") for path, name, chance in _answers(run, photos)]
+    rows = [
+        (os.fsencode(path).decode(errors="backslashreplace"), name, f"{chance:.4f}")
+        for path, name, chance in _answers(run, photos)
+    ]
     header = ("file", "class", "probability")
     if as_csv:
+        rows = [(_path_cell(path), _text_cell(name), chance) for path, name, chance in rows]
         csv.writer(sys.stdout, lineterminator="\n").writerows([header, *rows])
     elif rows:
         print(text_table([header, *rows]))
@@ -50,12 +57,22 @@ def predict(run: FinishedRun, photos: list[str], as_csv: bool) -> None:
         raise DataError(f"{len(photos) - len(rows):,} of {len(photos):,} images could not be read.")
 
 
+def _text_cell(text: str) -> str:
+    """An apostrophe makes a spreadsheet show a formula as text. A class such as -1 needs none."""
+    return text if re.fullmatch(r"-[0-9]+(\.[0-9]+)?", text) else _FORMULA.sub("'", text)
+
+
+def _path_cell(path: str) -> str:
+    """Unlike an apostrophe, ./ leaves a path that still opens the file."""
+    return _text_cell(f"./{path}" if _FORMULA.match(path) else path)
+
+
 def _answers(run: FinishedRun, photos: list[str]) -> Iterator[tuple[str, str, float]]:
     for start in range(0, len(photos), BATCH_SIZE):
         batch = []
         for path in photos[start : start + BATCH_SIZE]:
             try:
-                with open_image(path, path) as image:
+                with open_file(path) as image:
                     batch.append((path, run.framing.centre_crop(image)))
             except DataError as error:
                 warnings.warn(str(error), stacklevel=2)
