@@ -30,7 +30,7 @@ class ImageIndex:
         for path, parts in self.parts.items():
             for ending in _endings(parts):
                 self._by_ending.setdefault(ending, []).append(path)
-        self._found: dict[tuple[tuple[str, ...], str, str], dict[str | None, list[str]]] = {}
+        self._found: dict[tuple[tuple[str, ...], str | None, str], dict[str | None, list[str]]] = {}
 
     def __len__(self) -> int:
         return len(self.parts)
@@ -38,7 +38,7 @@ class ImageIndex:
     def __contains__(self, cell: str) -> bool:
         return (_stem(_parts(cell)[-1]),) in self._by_ending
 
-    def candidates(self, cell: str, role: str) -> list[str]:
+    def candidates(self, cell: str, role: str | None) -> list[str]:
         """The images of that name in the cell's folders; of several, those in `role`'s folder."""
         wanted = _parts(cell)
         ending = next((ending for ending in _endings(wanted) if ending in self._by_ending), None)
@@ -62,7 +62,7 @@ class ImageIndex:
         is_there = (label, _stem(parts[-1])) in self._by_ending
         return f"{label}/{cell}" if is_unclear and is_there else cell
 
-    def find(self, cell: str, role: str, where: str) -> str:
+    def find(self, cell: str, role: str | None, where: str) -> str:
         """The only candidate. `where` starts the error if there are none or several."""
         if not cell:
             raise DataError(f"{where}: the row names no image. Add its name or remove the row.")
@@ -77,10 +77,11 @@ class ImageIndex:
             )
         return found[0]
 
-    def _likeliest(self, paths: list[str], role: str, wanted: str) -> list[str]:
+    def _likeliest(self, paths: list[str], role: str | None, wanted: str) -> list[str]:
         def likeness(path: str) -> tuple[bool, bool]:
             *folders, name = self.parts[path]
-            return role in map(role_of, folders), wanted in (name, os.path.splitext(name)[0])
+            in_split = role is not None and role in map(role_of, folders)
+            return in_split, wanted in (name, os.path.splitext(name)[0])
 
         if len(paths) == 1:
             return paths

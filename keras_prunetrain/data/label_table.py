@@ -93,7 +93,7 @@ def _examples(source: Path, table: Table | None, index: ImageIndex) -> list[_Exa
         )
     splits, table_role = split_columns(table), role_of(table.path.stem)
     labels = _labels(table, {table.files, *splits})
-    examples = []
+    examples, seen = [], set()
     for (line, row), label in zip(table.rows.items(), labels, strict=True):
         where = table.at(line)
         said = frozenset(column[line] for column in splits.values())
@@ -102,6 +102,9 @@ def _examples(source: Path, table: Table | None, index: ImageIndex) -> list[_Exa
             continue
         cell = index.with_folder(row[table.files], role or "train", label)
         path = index.find(cell, role or "train", where)
+        if role is None and path in seen:  # A second 1.png may be test/1.png, so it must be unique.
+            index.find(cell, None, where)
+        seen.add(path)
         examples.append(_Example(path, label, role, where, said))
     return examples
 

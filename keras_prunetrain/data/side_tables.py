@@ -73,12 +73,15 @@ def _held_out(table: Table, index: ImageIndex) -> Iterator[tuple[str, str]]:
 
 def _check_agrees(table: Table, index: ImageIndex, classes: set[Path]) -> None:
     """Folders may be patients or days, with the real classes in the table."""
-    if table.labels is None:
+    column = table.labels
+    if not table.header and table.width == 2 and not split_columns(table):
+        column = 1 - table.files
+    if column is None:
         return
     label_of: dict[Path, str] = {}
     folder_of: dict[str, Path] = {}
     for line, row in table.rows.items():
-        found, label = index.candidates(row[table.files], "train"), clean_label(row[table.labels])
+        found, label = index.candidates(row[table.files], "train"), clean_label(row[column])
         if len(found) != 1 or not (label := label.casefold()):
             continue
         folder = next((parent for parent in Path(found[0]).parents if parent in classes), None)

@@ -25,7 +25,7 @@ def words(name: str) -> list[str]:
 
 def _parse(name: str) -> tuple[str | None, tuple[str, ...]]:
     """The role that a name mentions, and its words that mean something else."""
-    found = words(name)
+    found = words(re.sub(r"(?i)h[eo]ld[-_ ]?out", " holdout ", name))
     role = next((_ROLE_OF[word] for word in found if word in _ROLE_OF), None)
     return role, tuple(w for w in found if w not in _ROLE_OF and not _FILLERS.fullmatch(w))
 

@@ -213,6 +213,7 @@ def test_other_folders_are_no_splits(folders, tmp_path):
         ("is_test", "FALSCH", "WAHR"),
         ("is_training_image", "1", "0"),
         ("test", "", "x"),
+        ("held_out", "no", "yes"),
         ("Usage", "Training", "PublicTest"),
         ("anything", "train", "valid"),
         ("split", "", "test"),
@@ -308,10 +309,18 @@ def test_a_label_tells_namesakes_in_class_folders_apart(tmp_path):
     assert splits(make(tmp_path, {"a.csv": rows}, ())) == splits(tmp_path / "a.csv") == KEPT
 
 
-def test_folders_of_patients_are_not_taken_for_classes(tmp_path):
+def test_a_name_that_is_listed_for_both_splits_needs_its_folder(tmp_path):
+    spread(tmp_path, "train", "train")
+    spread(tmp_path, "test", "test")
+    with pytest.raises(DataError, match="line 3: '001.png' could be .*test.*train"):
+        load_data(make(tmp_path, {"labels.csv": ROWS[:2] * 2}, ()))
+
+
+@pytest.mark.parametrize("header", ["file,diagnosis", ""])
+def test_folders_of_patients_are_not_taken_for_classes(header, tmp_path):
     spread(tmp_path, "p1", "p2", "p3", "p4")
     with pytest.raises(DataError, match="line 4: .*p3 and .*p1 have the same label"):
-        load_data(make(tmp_path, {"labels.csv": ["file,diagnosis", *ROWS]}, ()))
+        load_data(make(tmp_path, {"labels.csv": [header, *ROWS]}, ()))
 
 
 def test_a_column_named_invalid_is_no_split(tmp_path):
