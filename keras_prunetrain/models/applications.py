@@ -9,6 +9,7 @@ from typing import Any
 import keras
 import numpy as np
 
+from keras_prunetrain.internals.downloads import downloaded_as
 from keras_prunetrain.models.transfer import refitted
 
 _DEPTHWISE = ("ConvNeXt", "EfficientNet", "MobileNet", "NASNet", "Xception")
@@ -18,10 +19,21 @@ def is_depthwise(name: str) -> bool:
     return name.startswith(_DEPTHWISE)
 
 
-def classifier(name: str, input_shape: tuple[int, ...], classes: int, weights: str) -> Any:
-    """`weights` is `"imagenet"`, `"none"`, or the path of Keras's file without the top."""
+def classifier(
+    name: str, input_shape: tuple[int, ...], classes: int, weights: str, as_imagenet: bool = True
+) -> Any:
+    """A network of `keras.applications`, with its preprocessing and a new head.
+
+    Args:
+        name: Its name there.
+        input_shape: The images' height, width and channels.
+        classes: The number of logits.
+        weights: `"imagenet"`, `"none"`, or the path of Keras's file without the top.
+        as_imagenet: Whether a file gets the network that `"imagenet"` does. Keras scales
+            EfficientNet's inputs for those weights only if it downloads them itself.
+    """
     make = getattr(keras.applications, name)
-    base = _base(make, (*input_shape[:2], 3), weights)
+    base = _base(make, (*input_shape[:2], 3), weights, as_imagenet)
     scale, offset, is_reversed = _preprocessing(sys.modules[make.__module__].preprocess_input)
     if is_reversed:  # It wants blue first. Turning its first kernel round saves a layer.
         kernel = next(layer.kernel for layer in base.layers if hasattr(layer, "kernel"))
@@ -33,12 +45,16 @@ def classifier(name: str, input_shape: tuple[int, ...], classes: int, weights: s
     return refitted(base, input_shape, classes, None if is_identity else layer)
 
 
-def _base(make: Any, shape: tuple[int, ...], weights: str) -> Any:
-    if weights not in ("imagenet", "none") and not Path(weights).is_file():
+def _base(make: Any, shape: tuple[int, ...], weights: str, as_imagenet: bool) -> Any:
+    is_file = weights not in ("imagenet", "none")
+    if is_file and not Path(weights).is_file():
         raise ValueError(f"--weights must be imagenet, none or a file. Received: {weights}")
     options = {"include_top": False, "pooling": "avg", "input_shape": shape}
     try:
         with warnings.catch_warnings(action="ignore"):  # That the weights were for another size.
+            if is_file and as_imagenet:
+                with downloaded_as(weights):
+                    return make(weights="imagenet", **options)
             return make(weights=None if weights == "none" else weights, **options)
     except Exception as error:
         if found := re.search(r"URL fetch failure on (\S+?):? ", str(error)):

@@ -1,5 +1,6 @@
 import json
 import urllib.error
+import warnings
 
 import keras
 import numpy as np
@@ -78,25 +79,37 @@ def test_a_network_for_other_classes_is_fine_tuned(photos, tmp_path, capsys):
     )
 
 
+# The smallest network of each family, and an image size that it takes.
+FAMILIES = {
+    **dict.fromkeys(("VGG16", "VGG19", "ResNet50", "ResNet50V2", "DenseNet121"), 32),
+    **dict.fromkeys(("MobileNet", "MobileNetV2", "MobileNetV3Small", "NASNetMobile"), 32),
+    **dict.fromkeys(("EfficientNetB0", "EfficientNetV2B0", "ConvNeXtTiny"), 32),
+    **dict.fromkeys(("InceptionV3", "InceptionResNetV2", "Xception"), 75),
+}
+
+
+def test_every_family_is_listed():
+    makers = {name: make for name, make in vars(keras.applications).items() if name[0].isupper()}
+    assert {makers[name].__module__ for name in FAMILIES} == {m.__module__ for m in makers.values()}
+
+
 @pytest.mark.parametrize(
-    "name",
-    [
-        "VGG16",
-        *(
-            pytest.param(n, marks=pytest.mark.slow)
-            for n in ("MobileNet", "DenseNet121", "EfficientNetB0", "ResNet50")
-        ),
-    ],
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "VGG16")) for name in FAMILIES]
 )
-def test_an_application_gets_its_weights_and_its_preprocessing(name, tmp_path):
-    make = getattr(keras.applications, name)
-    base = make(weights=None, include_top=False, pooling="avg", input_shape=(32, 32, 3))
-    base.save_weights(path := str(tmp_path / "notop.weights.h5"))
-    model = applications.classifier(name, (32, 32, 3), 3, path)
-    x = np.random.default_rng(0).uniform(0, 255, (2, 32, 32, 3)).astype("float32")
+def test_a_weights_file_gives_the_network_that_keras_downloads(name, tmp_path, monkeypatch):
+    make, shape = getattr(keras.applications, name), (FAMILIES[name], FAMILIES[name], 3)
+    arguments = {"include_top": False, "pooling": "avg", "input_shape": shape}
+    make(weights=None, **arguments).save_weights(path := str(tmp_path / "notop.weights.h5"))
+    with monkeypatch.context() as patch, warnings.catch_warnings(action="ignore"):
+        patch.setattr("keras.src.utils.file_utils.get_file", lambda *args, **kwargs: path)
+        base = make(weights="imagenet", **arguments)
+    monkeypatch.setattr("keras.src.utils.file_utils.urlretrieve", pytest.fail)
+    model = applications.classifier(name, shape, 3, path)
+    x = np.random.default_rng(0).uniform(0, 255, (2, *shape)).astype("float32")
     module = getattr(keras.applications, make.__module__.rpartition(".")[2])
     expected = np.asarray(base(module.preprocess_input(x.copy())))
     features = keras.Model(model.input, model.layers[-1].input)(x)
+    assert expected.any()
     np.testing.assert_allclose(features, expected, atol=1e-3 * np.abs(expected).max())
 
 
