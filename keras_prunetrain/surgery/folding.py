@@ -10,7 +10,7 @@ import numpy as np
 
 from keras_prunetrain.internals.trainer import all_layers
 from keras_prunetrain.surgery.copies import copy_model
-from keras_prunetrain.surgery.layers import remake
+from keras_prunetrain.surgery.layers import remake, without_lora
 from keras_prunetrain.surgery.rewire import (
     build_with,
     convolutions_with_norms,
@@ -38,7 +38,7 @@ def first_output_axis(convolution: Any) -> int:
 def with_weights(convolution: Any, kernel: np.ndarray, bias: np.ndarray) -> Callable[[Any], Any]:
     """Calls a convolution like this one, with other weights."""
     zeros = {key: "zeros" for key in convolution.get_config() if key.endswith("_initializer")}
-    layer = remake(convolution, {"use_bias": True, **zeros})
+    layer = remake(convolution, {"use_bias": True, **zeros, **without_lora(convolution)})
     return partial(build_with, layer, weights=[kernel, bias])
 
 

@@ -7,7 +7,7 @@ import keras
 import numpy as np
 
 from keras_prunetrain.surgery.folding import affine
-from keras_prunetrain.surgery.layers import remake
+from keras_prunetrain.surgery.layers import remake, without_lora
 from keras_prunetrain.surgery.rewire import build_with, convolutions_with_norms, rewire
 
 
@@ -32,9 +32,11 @@ def gate_channels(model: Any, threshold: float) -> Any:
 def _gated(convolution: Any, norm: Any, reads: np.ndarray, writes: np.ndarray, x: Any) -> Any:
     if not reads.all():
         x = keras.ops.take(x, np.flatnonzero(reads), axis=-1)
-    kernel, *bias = convolution.get_weights()
+    kernel = convolution.kernel.numpy()
+    bias = [convolution.bias.numpy()] if convolution.use_bias else []
     weights = [kernel[:, :, reads][..., writes], *(b[writes] for b in bias)]
-    x = build_with(remake(convolution, {"filters": int(writes.sum())}), x, weights)
+    changes = {"filters": int(writes.sum()), **without_lora(convolution)}
+    x = build_with(remake(convolution, changes), x, weights)
     if norm is not None:
         x = build_with(remake(norm, {}), x, [w[writes] for w in norm.get_weights()])
     if writes.all():

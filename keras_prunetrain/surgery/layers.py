@@ -25,6 +25,11 @@ def remake(operation: Any, changes: dict[str, Any]) -> Any:
     return type(operation).from_config({**config, **changes})
 
 
+def without_lora(layer: Any) -> dict[str, Any]:
+    """The changes to a layer's config for one that holds its `kernel`, which includes any LoRA."""
+    return {"lora_rank": None, "lora_alpha": None} if getattr(layer, "lora_rank", None) else {}
+
+
 def any_shape(value: Any) -> Any:
     """An initializer that holds a whole array fits only the old shape."""
     if isinstance(value, keras.initializers.Constant) and np.ndim(value.value):
