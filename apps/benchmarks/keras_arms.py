@@ -14,7 +14,7 @@ import tensorflow as tf
 from benchmarks import networks
 from benchmarks.job import Job, peak_memory
 from keras_prunetrain import PruneTrainCallback, analyze
-from keras_prunetrain.cli.outputs import export
+from keras_prunetrain.cli.outputs import write_saved_model
 from keras_prunetrain.data import ImageData, load_data
 from keras_prunetrain.reporting.inference import images_per_second
 from keras_prunetrain.surgery.folding import portable_copy
@@ -83,8 +83,8 @@ def _export_speeds(job: Job, model: Any, data: ImageData) -> dict[str, float]:
     images = next(iter(data.test(100)))[0]
     with tempfile.TemporaryDirectory() as name:
         paths = [Path(name) / part for part in ("own", "dense", "unfolded")]
-        export(portable_copy(model), paths[0], data.input_shape, data.class_names)
-        export(dense, paths[1], data.input_shape, data.class_names)
+        write_saved_model(portable_copy(model), paths[0], data.input_shape, data.class_names)
+        write_saved_model(dense, paths[1], data.input_shape, data.class_names)
         dense.export(paths[2], verbose=False)
         loaded = [tf.saved_model.load(path) for path in paths]
         speeds = images_per_second([partial(x.serve, images) for x in loaded], len(images), 3.0)

@@ -28,7 +28,7 @@ class Checkpoint:
 def checkpoint_files(folder: Path) -> list[Path]:
     """Oldest first."""
     paths = folder.glob("checkpoint-*.npz")
-    return sorted((p for p in paths if re.fullmatch(r"checkpoint-\d+", p.stem)), key=_number)
+    return sorted((p for p in paths if re.fullmatch(r"checkpoint-\d{6,}", p.stem)), key=_number)
 
 
 def _number(path: Path) -> int:

@@ -16,7 +16,9 @@ def migrate(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_version_2(state: dict[str, Any]) -> dict[str, Any]:
-    """Only the identity of a run of the command differs: it now says which defaults it had."""
+    """The identity of a run of the command now says which defaults it had."""
+    # The run log within has none of the fields that changed in its own version 2.
+    state["engine"]["recorder"]["log"]["version"] = 2
     identity = dict(state["identity"])
     if "--model" not in identity or "--initial_model" not in identity:
         return state

@@ -1,11 +1,12 @@
 """Choosing the strategy and the precision for this machine."""
 
-import json
 import os
+from collections import Counter
 from typing import Any
 
 import tensorflow as tf
 
+from keras_prunetrain.distribution import local_replicas, worker_count
 from keras_prunetrain.processor import cpu_features
 
 
@@ -14,7 +15,6 @@ def make_strategy(cpu_devices: int | None, worker_timeout: float) -> Any:
     if os.environ.get("TF_CONFIG"):
         if (cpu_devices or 1) > 1:
             raise ValueError("With TF_CONFIG, a worker has one CPU device. Drop --cpu_devices.")
-        _check_tf_config(os.environ["TF_CONFIG"])
         if cpu_devices:
             tf.config.set_visible_devices([], "GPU")
         options = tf.distribute.experimental.CommunicationOptions(timeout_seconds=worker_timeout)
@@ -31,19 +31,36 @@ def make_strategy(cpu_devices: int | None, worker_timeout: float) -> Any:
     return tf.distribute.get_strategy()
 
 
-def _check_tf_config(text: str) -> None:
-    try:
-        config = json.loads(text)
-        config["cluster"][config["task"]["type"]][int(config["task"]["index"])]
-    except (ValueError, LookupError, TypeError):
-        raise ValueError(
-            'TF_CONFIG must look like {"cluster": {"worker": ["host1:port", "host2:port"]}, '
-            f'"task": {{"type": "worker", "index": 0}}}}. Received: {text}'
-        ) from None
+def describe_devices(strategy: Any) -> str:
+    """The line that tells the user what the run trains on."""
+    if gpus := tf.config.get_visible_devices("GPU"):
+        details = map(tf.config.experimental.get_device_details, gpus)
+        names = Counter(detail.get("device_name", "GPU") for detail in details)
+        text = "GPU (" + ", ".join(f"{count} x {name}" for name, count in names.items()) + ")"
+    else:
+        count = local_replicas(strategy)
+        text = "CPU" if count == 1 else f"CPU, as {count} logical devices"
+    if (workers := worker_count(strategy)) > 1:
+        text += f" on this one of {workers} workers"
+    if not tf.config.list_physical_devices("GPU"):
+        text += (
+            '. TensorFlow finds no GPU. One from NVIDIA needs: pip install "keras-prunetrain[gpu]"'
+        )
+    return f"Devices: {text}"
 
 
-def resolve_precision(precision: str, is_depthwise: bool = False) -> str:
+def is_miscompiled(precision: str, jit_compile: bool) -> bool:
+    """On a CPU, XLA gives wrong outputs in bfloat16: NaN, for a ResNet that is right without it."""
+    return jit_compile and "bfloat16" in precision and not tf.config.get_visible_devices("GPU")
+
+
+def resolve_precision(precision: str, is_depthwise: bool = False, jit_compile: bool = False) -> str:
     """`auto` is bfloat16 where faster: not if emulated, nor for depthwise layers on a CPU."""
+    if is_miscompiled(precision, jit_compile):
+        raise ValueError(
+            "On a CPU, XLA computes wrong results in bfloat16. Drop --jit_compile or "
+            "--precision=mixed_bfloat16."
+        )
     if precision != "auto":
         return precision
     if gpus := tf.config.get_visible_devices("GPU"):
@@ -52,4 +69,4 @@ def resolve_precision(precision: str, is_depthwise: bool = False) -> str:
     else:
         native = bool(cpu_features() & {"avx512_bf16", "amx_bf16"})
         native = native and not is_depthwise and os.environ.get("TF_ENABLE_ONEDNN_OPTS") != "0"
-    return "mixed_bfloat16" if native else "float32"
+    return "mixed_bfloat16" if native and not is_miscompiled("bfloat16", jit_compile) else "float32"

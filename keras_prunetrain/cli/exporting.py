@@ -1,10 +1,10 @@
 """`--export`: files for phones and other runtimes, each checked in the runtime that it is for."""
 
-import itertools
 import statistics
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,13 +12,14 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from keras_prunetrain.cli import ownership
+from keras_prunetrain.cli.converting import convert
 from keras_prunetrain.cli.finished import BATCH_SIZE, FinishedRun, as_probabilities
-from keras_prunetrain.cli.outputs import EXPORTS
+from keras_prunetrain.cli.outputs import tensorflow_writing
 from keras_prunetrain.cli.quiet import quiet_startup
 from keras_prunetrain.cli.summary import text_table
 from keras_prunetrain.data import ImageData
-from keras_prunetrain.surgery.folding import fold_batch_norm
-from keras_prunetrain.surgery.int8 import ready_for_int8
+from keras_prunetrain.drafts import drafting
 
 CALIBRATION_IMAGES = 300
 # A float file whose probabilities are further than this from Keras's is wrong.
@@ -37,29 +38,28 @@ class Result(NamedTuple):
 
 
 def export(run: FinishedRun, formats: list[str], data: ImageData) -> None:
-    model = keras.models.load_model(run.folder / "model.keras", compile=False)
-    batches = [(x.numpy(), y.numpy().argmax(1)) for x, y in data.test(BATCH_SIZE)]
-    labels = np.concatenate([y for _, y in batches])
-    expected = as_probabilities(np.concatenate([model.predict_on_batch(x) for x, _ in batches]))
+    batches = data.test(BATCH_SIZE)
+    labels = np.concatenate([y.numpy().argmax(1) for _, y in batches])
+    # A GPU rounds float32 products to 10 bits (TF32), so its outputs could fail a correct file.
+    with tf.device("CPU"):
+        model = keras.models.load_model(run.folder / ownership.MODEL, compile=False)
+        reference = tf.function(lambda images: model(images, training=False))
+        expected = as_probabilities(np.concatenate([reference(x) for x, _ in batches]))
     accuracy = (expected.argmax(1) == labels).mean()
     rows = [("file", "size", "latency", "accuracy", "same class as Keras")]
-    rows.append(("model.keras", _size(run.folder / "model.keras"), "", f"{accuracy:.2%}", ""))
+    rows.append((ownership.MODEL, _size(run.folder / ownership.MODEL), "", f"{accuracy:.2%}", ""))
     for kind in formats:
-        path = run.folder / EXPORTS[kind]
-        draft = path.with_stem(f"{path.stem}.partial")
-        try:
-            with quiet_startup(), warnings.catch_warnings(action="ignore"):
-                _write(fold_batch_norm(model), kind, draft, data)
-                result = _run(_onnx(draft) if kind == "onnx" else _litert(draft), batches)
+        path = run.folder / ownership.EXPORTS[kind]
+        with drafting(path, f".partial{path.suffix}") as draft, tensorflow_writing(path):
+            images = (image for x, _ in batches for image in x.numpy())
+            result = write_and_run(model, kind, draft, data, images, CALIBRATION_IMAGES)
             difference = np.abs(result.probabilities - expected).max()
             if kind != "litert_int8" and not difference <= TOLERANCE:
                 raise ValueError(
                     f"{path.name} gave other probabilities than the Keras model, by up to "
                     f"{difference:.2g}, and was not kept. Use the SavedModel, or another format."
                 )
-            draft.replace(path)
-        finally:
-            draft.unlink(missing_ok=True)
+            ownership.claim(run.folder, [path.name])
         guesses = result.probabilities.argmax(1)
         own, same = (guesses == labels).mean(), (guesses == expected.argmax(1)).mean()
         latency = f"{1000 * statistics.median(result.seconds):.2f} ms"
@@ -74,20 +74,40 @@ def export(run: FinishedRun, formats: list[str], data: ImageData) -> None:
     print(text_table(rows))
 
 
-def _write(model: Any, kind: str, path: Path, data: ImageData) -> None:
-    # LiteRT's fast kernels want a fixed batch, and a phone has one photo at a time.
-    shape = (None if kind == "onnx" else 1, *data.input_shape)
-    options: dict[str, Any] = {"input_signature": [tf.TensorSpec(shape, "float32", "images")]}
-    if kind == "litert_int8":
-        model = ready_for_int8(model)
-        options.update(
-            optimizations=[tf.lite.Optimize.DEFAULT],
-            representative_dataset=lambda: (
-                [x] for x, _ in itertools.islice(data.train(1), CALIBRATION_IMAGES)
-            ),
-        )
-    model(np.zeros((1, *data.input_shape), "float32"))
-    model.export(str(path), "onnx" if kind == "onnx" else "litert", verbose=False, **options)
+def write_and_run(
+    model: Any,
+    kind: str,
+    path: Path,
+    data: ImageData,
+    images: Iterable[np.ndarray],
+    calibration_images: int,
+) -> Result:
+    """Converts `model`, and gives `images` to the file in its own runtime."""
+    named = path.with_name(ownership.EXPORTS[kind])
+    with (
+        explained(f"{kind}; try another --export, or none"),
+        tensorflow_writing(named),
+        quiet_startup(),
+        warnings.catch_warnings(action="ignore"),
+        tf.device("CPU"),
+    ):
+        convert(model, kind, path, data, calibration_images)
+        return _run(_onnx(path) if kind == "onnx" else _litert(path), images)
+
+
+@contextmanager
+def explained(target: str) -> Iterator[None]:
+    """Turns a converter's or a runtime's failure, of whatever class, into one line."""
+    try:
+        yield
+    except OSError:
+        raise
+    except Exception as error:
+        cause = " ".join(str(error).split())
+        cause = cause if len(cause) <= 400 else f"{cause[:200]} ... {cause[-200:]}"
+        raise ValueError(
+            f"This network can't be exported to {target}. {type(error).__name__}: {cause}"
+        ) from error
 
 
 def _litert(path: Path) -> Runtime:
@@ -106,9 +126,9 @@ def _onnx(path: Path) -> Runtime:
     return lambda images: session.run(None, {session.get_inputs()[0].name: images})[0]
 
 
-def _run(runtime: Runtime, batches: list[tuple[np.ndarray, np.ndarray]]) -> Result:
+def _run(runtime: Runtime, images: Iterable[np.ndarray]) -> Result:
     outputs, seconds = [], []
-    for image in (image for images, _ in batches for image in images):
+    for image in images:
         started = time.perf_counter()
         outputs.append(runtime(image[None]))
         seconds.append(time.perf_counter() - started)

@@ -11,27 +11,30 @@ import numpy as np
 import tensorflow as tf
 
 from keras_prunetrain.checkpoints.files import stored_identity
-from keras_prunetrain.cli import outputs
-from keras_prunetrain.data import ImageData, load_data
+from keras_prunetrain.cli import ownership
 from keras_prunetrain.data.decode import Framing
+from keras_prunetrain.drafts import write_text
 
-FILE = "preprocessing.json"
+FILE = ownership.PREPROCESSING
 FORMAT = "keras-prunetrain-preprocessing"
 VERSION = 1
 BATCH_SIZE = 64
 
 
 def write_preprocessing(folder: Path, framing: Framing) -> None:
-    (folder / FILE).write_text(
-        json.dumps({"format": FORMAT, "version": VERSION, **asdict(framing)})
-    )
+    write_text(folder / FILE, json.dumps({"format": FORMAT, "version": VERSION, **asdict(framing)}))
 
 
 class FinishedRun:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        self.class_names = tuple(json.loads((folder / "class_names.json").read_text()))
-        self._served = tf.saved_model.load(str(folder / "saved_model"))
+        self.class_names = tuple(json.loads((folder / ownership.CLASS_NAMES).read_text()))
+        self._served = tf.saved_model.load(str(folder / ownership.SAVED_MODEL))
+
+    @cached_property
+    def identity(self) -> dict[str, Any]:
+        """The flags and the data that it was trained with. Empty if its checkpoints are gone."""
+        return stored_identity(self.folder / ownership.CHECKPOINTS) or {}
 
     @cached_property
     def framing(self) -> Framing:
@@ -48,7 +51,8 @@ class FinishedRun:
 
     def _framing_of_an_earlier_release(self) -> Framing:
         shape = tuple(self._served.signatures["serving_default"].inputs[0].shape[1:])
-        if shape[0] < 224 or shape[0] != shape[1]:
+        # Without --image_size, only images that all had one size were kept this large.
+        if shape[0] < 224 or shape[0] != shape[1] or self.identity.get("--image_size", 1) is None:
             return Framing(shape)
         warnings.warn(
             f"{self.folder} has no {FILE}. Its photos are taken to have been of mixed sizes, so "
@@ -59,28 +63,6 @@ class FinishedRun:
 
     def probabilities(self, images: Any) -> np.ndarray:
         return as_probabilities(self._served.serve(tf.cast(images, "float32")).numpy())
-
-    def data(self, flags: Any) -> ImageData:
-        """What it was trained on, unless the flags name other data."""
-        stored = stored_identity(self.folder / outputs.CHECKPOINTS) or {}
-        if not (flags["dataset"].present or stored):
-            raise ValueError(
-                f"{self.folder} no longer says what it was trained on. Pass --dataset."
-            )
-        names = ("dataset", "validation_fraction", "max_examples")
-        values = {
-            name: getattr(flags, name)
-            if flags[name].present
-            else stored.get(f"--{name}", flags[name].default)
-            for name in names
-        }
-        data = load_data(**values, data_dir=flags.data_dir, framing=self.framing)
-        if data.class_names != self.class_names:
-            raise ValueError(
-                f"--dataset={values['dataset']} has other classes than the run in {self.folder}. "
-                "Pass the data that it was trained on."
-            )
-        return data
 
 
 def as_probabilities(outputs: np.ndarray) -> np.ndarray:

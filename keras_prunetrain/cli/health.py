@@ -27,13 +27,18 @@ class Watchdog(keras.callbacks.Callback):
 
     def on_train_batch_end(self, batch: int, logs: Any = None) -> None:
         if batch % CHECK_STEPS == CHECK_STEPS - 1:
-            self.on_epoch_end(self._epoch, logs)
+            self._check(logs["loss"])
 
     def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
-        if not math.isfinite(loss := float(logs["loss"])):
+        self._check(logs["loss"])
+        if epoch + 1 == self.params["epochs"]:  # No training loss shows what the last step did.
+            self._check(logs["val_loss"])
+
+    def _check(self, loss: Any) -> None:
+        if not math.isfinite(loss := float(loss)):
             raise ValueError(
-                f"Training diverged: the loss became {loss} in epoch {epoch + 1}. Start again "
-                f"with --overwrite and {self._advice}."
+                f"Training diverged: the loss became {loss} in epoch {self._epoch + 1}. Start "
+                f"again with --overwrite and {self._advice}."
             )
 
 

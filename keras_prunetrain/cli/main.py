@@ -7,9 +7,11 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from keras_prunetrain.cli import options
+from keras_prunetrain.cli import cluster, options, ownership, replacing
 from keras_prunetrain.cli.kernels import prefer_onednn
+from keras_prunetrain.cli.lock import locked
 from keras_prunetrain.cli.quiet import quiet_startup
+from keras_prunetrain.drafts import WriteError
 
 USAGE = """Trains a CNN and shrinks it while it trains.
 
@@ -28,6 +30,9 @@ def main(argv: list[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             _run(options.parse(argv))
+    except WriteError as error:
+        print(f"Error: {error} Mend that, then run the same command again.", file=sys.stderr)
+        return 1
     except (ValueError, OSError) as error:
         print(f"Error: {error}", file=sys.stderr)
         return 1
@@ -39,43 +44,57 @@ def main(argv: list[str] | None = None) -> int:
 
 def _run(flags: Any) -> None:
     if flags.compare:
-        from keras_prunetrain.reporting.report import write_report
-
-        path = Path(flags.output_dir or "runs") / "comparison.html"
-        if path.exists() and not flags.overwrite:
-            raise ValueError(f"{path} exists. Pass --overwrite, or another --output_dir.")
-        path.parent.mkdir(parents=True, exist_ok=True)
-        write_report(flags.compare, path)
-        print(f"Wrote {path}")
-        return
+        return _compare(flags)
     name = Path(flags.initial_model).stem if flags.initial_model else flags.model
     folder = Path(flags.output_dir or f"runs/{name}-{flags.method}")
+    is_chief = cluster.is_chief()
+    # --predict alone writes nothing, so any number of those may run side by side.
+    writes = flags.evaluate or flags.export or replacing.is_half_replaced(folder)
+    writes = (writes or _trains(flags, folder)) and is_chief
+    with locked(folder) if writes else contextlib.nullcontext():
+        if writes:
+            replacing.complete_replacement(folder)
+            ownership.check_free(folder, [ownership.EXPORTS[kind] for kind in flags.export])
+            ownership.check_free(folder, ownership.EVALUATION_PAGES if flags.evaluate else ())
+        _train_and_use(flags, folder, is_chief)
+
+
+def _compare(flags: Any) -> None:
+    from keras_prunetrain.reporting.report import write_report
+
+    path = Path(flags.output_dir or "runs") / "comparison.html"
+    if path.exists() and not flags.overwrite:
+        raise ValueError(f"{path} exists. Pass --overwrite, or another --output_dir.")
+    write_report(flags.compare, path)
+    print(f"Wrote {path}")
+
+
+def _train_and_use(flags: Any, folder: Path, is_chief: bool) -> None:
     trains = _trains(flags, folder)
     if flags.fast_step:
         prefer_onednn()
     with quiet_startup():
-        from keras_prunetrain.cli import exporting, using
+        from keras_prunetrain.cli import exporting, reuse, scoring, using
         from keras_prunetrain.cli.devices import make_strategy
         from keras_prunetrain.cli.finished import FinishedRun
         from keras_prunetrain.cli.run import run
-        from keras_prunetrain.distribution import worker_index
 
         logging.getLogger("tensorflow").setLevel(logging.ERROR)
         logging.getLogger("absl").setLevel(logging.ERROR)
         strategy = make_strategy(flags.cpu_devices, flags.worker_timeout)
     photos = using.photos_in(flags.predict) if flags.predict else []
-    if trains:
-        # With --csv, the standard output has nothing but the table.
-        with contextlib.redirect_stdout(sys.stderr if flags.csv else sys.stdout):
-            run(flags, strategy, folder)
-    if worker_index(strategy) or not (photos or flags.evaluate or flags.export):
-        return
-    finished = FinishedRun(folder)
+    # With --csv, the standard output has nothing but the table.
     with contextlib.redirect_stdout(sys.stderr if flags.csv else sys.stdout):
+        if trains:
+            run(flags, strategy, folder)
+        if not (is_chief and (photos or flags.evaluate or flags.export)):
+            return
+        finished = FinishedRun(folder)
+        data = None if trains else reuse.check_describes(flags, finished)
         if flags.export:
-            exporting.export(finished, flags.export, finished.data(flags))
+            exporting.export(finished, flags.export, data or reuse.training_data(flags, finished))
         if flags.evaluate:
-            using.score(finished, flags.evaluate, flags.data_dir)
+            scoring.score(finished, flags.evaluate, flags.data_dir)
     if photos:
         using.predict(finished, photos, flags.csv)
 
@@ -84,7 +103,7 @@ def _trains(flags: Any, folder: Path) -> bool:
     """A command that uses a run trains it first only if it says on what, or asks for it anew."""
     if not (flags.predict or flags.evaluate or flags.export):
         return True
-    if (folder / "run.json").exists() and not flags.overwrite:
+    if ownership.is_finished(folder) and not flags.overwrite:
         return False
     if not flags["dataset"].present:
         raise ValueError(

@@ -1,5 +1,6 @@
 """The network that a run starts from: one of ours, one of Keras's, or the user's file."""
 
+import hashlib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,13 +10,15 @@ import numpy as np
 
 from keras_prunetrain.cli import recipe
 from keras_prunetrain.cli.defaults import follows_paper
-from keras_prunetrain.cli.devices import resolve_precision
+from keras_prunetrain.cli.devices import is_miscompiled, resolve_precision
 from keras_prunetrain.cli.options import MODELS
 from keras_prunetrain.data import ImageData
 from keras_prunetrain.data.store import Sizes
+from keras_prunetrain.internals.trainer import all_layers
 from keras_prunetrain.models import applications, transfer
 from keras_prunetrain.models.blocks import initialize_as_authors
 from keras_prunetrain.models.catalog import make_model, narrowed
+from keras_prunetrain.surgery.precision import precision_of, with_precision
 
 # Networks trained on ImageNet know photos at about the second size, and do badly under the first.
 PRETRAINED_SIZES = (96, 224)
@@ -23,20 +26,32 @@ PRETRAINED_SIZES = (96, 224)
 
 @dataclass(frozen=True)
 class Start:
+    """The network as it is before the first step."""
+
     model: Any
+    precision: str
     from_logits: bool = True
     note: str = ""
 
 
 class Origin:
-    """Reads what it can before the data is loaded, as the data's size may depend on it."""
+    """Reads what it can before the data is loaded, as the data's size may depend on it.
 
-    def __init__(self, flags: Any) -> None:
-        self._flags = flags
+    Args:
+        flags: The command's flags.
+        as_imagenet: As in `applications.classifier`.
+
+    Attributes:
+        fingerprint: A hash of the weights that the run starts from, if a file holds them.
+    """
+
+    def __init__(self, flags: Any, as_imagenet: bool = True) -> None:
+        self._flags, self._as_imagenet = flags, as_imagenet
         self._given = _load(flags.initial_model) if flags.initial_model else None
-        is_application = self._given is None and flags.model not in MODELS
-        self.is_pretrained = self._given is not None or (is_application and flags.weights != "none")
+        self.is_ours = self._given is None and flags.model in MODELS
+        self.is_pretrained = not self.is_ours and flags.weights != "none"
         self.name = Path(flags.initial_model).stem if flags.initial_model else flags.model
+        self.fingerprint = _fingerprint(self._given, flags.weights)
 
     def image_size(self, sizes: Sizes) -> int | None:
         """The side that suits the network; `None` leaves it to the data."""
@@ -56,20 +71,51 @@ class Origin:
     def start(self, data: ImageData) -> Start:
         flags, classes = self._flags, len(data.class_names)
         if self._given is not None:
-            return _adapted(self._given, data)
-        if flags.model in MODELS:
-            keras.config.set_dtype_policy(resolve_precision(flags.precision))
+            return _adapted(_at_precision(self._given, flags), data)
+        is_depthwise = applications.is_depthwise(flags.model)
+        precision = resolve_precision(flags.precision, is_depthwise, flags.jit_compile)
+        keras.config.set_dtype_policy(precision)
+        if self.is_ours:
             images = keras.Input(data.input_shape, name="images")
             model = make_model(flags.model, images, classes, recipe.normalizer(data))
             if flags.widths:
                 model = narrowed(model, recipe.read_widths(flags.widths))
             if follows_paper(flags):
                 initialize_as_authors(model.layers[-1])
-            return Start(model)
-        is_depthwise = applications.is_depthwise(flags.model)
-        keras.config.set_dtype_policy(resolve_precision(flags.precision, is_depthwise))
-        model = applications.classifier(flags.model, data.input_shape, classes, flags.weights)
-        return Start(model, note="with ImageNet's weights" if flags.weights == "imagenet" else "")
+            return Start(model, precision)
+        model = applications.classifier(
+            flags.model, data.input_shape, classes, flags.weights, self._as_imagenet
+        )
+        note = "with ImageNet's weights" if flags.weights == "imagenet" else ""
+        return Start(model, precision, note=note)
+
+
+def _fingerprint(given: Any, weights: str) -> str | None:
+    if given is not None:  # Its file also holds the date on which it was saved.
+        digest = hashlib.sha256()
+        for array in given.get_weights():
+            digest.update(np.asarray(array).tobytes())
+        return digest.hexdigest()
+    if weights in ("imagenet", "none") or not Path(weights).is_file():
+        return None
+    with open(weights, "rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _at_precision(model: Any, flags: Any) -> Any:
+    """The user's model keeps its own precision, unless they name one or XLA would get it wrong."""
+    policies = {layer.dtype_policy.name for layer in all_layers(model)}
+    if flags.precision == "auto" and not any(
+        is_miscompiled(p, flags.jit_compile) for p in policies
+    ):
+        return model
+    precision = resolve_precision(flags.precision, jit_compile=flags.jit_compile)
+    if fixed := sorted(policies & {"bfloat16", "float16", "float64"}):
+        raise ValueError(
+            f"--initial_model keeps its weights in {fixed[0]}, so it can't train in {precision}. "
+            "Drop --precision and --jit_compile, or save it in float32 or a mixed precision."
+        )
+    return model if policies == {precision} else with_precision(model, precision)
 
 
 def _load(path: str) -> Any:
@@ -102,4 +148,4 @@ def _adapted(model: Any, data: ImageData) -> Start:
         model = transfer.refitted(model, data.input_shape)
     outputs = np.asarray(model(next(iter(data.test(4)))[0]), "float32")
     gives_probabilities = (outputs >= 0).all() and np.allclose(outputs.sum(-1), 1, atol=0.02)
-    return Start(model, not gives_probabilities, ", ".join(notes))
+    return Start(model, precision_of(model), not gives_probabilities, ", ".join(notes))

@@ -11,6 +11,7 @@ from typing import Any
 from absl import flags
 
 from keras_prunetrain.cli.flagfile import expand_flagfiles
+from keras_prunetrain.data.limits import MAX_IMAGE_SIZE
 
 MODELS = ("resnet20", "resnet32", "resnet56", "resnet50", "resnet50_imagenet", "vgg11", "vgg13")
 METHODS = ("prunetrain", "dense", "ssl", "one_shot", "gating")
@@ -64,6 +65,7 @@ def define_flags() -> flags.FlagValues:
     amount = (float, "a number, 0 or more", lambda x: x >= 0)
     fraction = (float, "a number from 0 to under 1", lambda x: 0 <= x < 1)
     share = (float, "a number above 0, at most 1", lambda x: 0 < x <= 1)
+    side = (int, f"a whole number from 1 to {MAX_IMAGE_SIZE}", lambda n: 1 <= n <= MAX_IMAGE_SIZE)
 
     models = f"{', '.join(MODELS)}, or a name in keras.applications."
     flags.DEFINE_string("model", MODELS[0], models, **into)
@@ -72,7 +74,9 @@ def define_flags() -> flags.FlagValues:
     flags.DEFINE_string("widths", None, "A widths.json: train --model at those widths.", **into)
     choice("method", METHODS, "PruneTrain, or one of the methods it is compared with.")
     flags.DEFINE_string("output_dir", None, "For the results. Default: runs/MODEL-METHOD.", **into)
-    flags.DEFINE_bool("overwrite", False, "Replace an earlier run in --output_dir.", **into)
+    flags.DEFINE_bool(
+        "overwrite", False, "Replace an earlier run, once this one has finished.", **into
+    )
     flags.DEFINE_list("compare", [], "Output folders to compare in a report; no training.", **into)
     flags.DEFINE_list("predict", [], "Photos or folders for the finished run to classify.", **into)
     flags.DEFINE_bool("csv", False, "Print the predictions as CSV.", **into)
@@ -83,7 +87,7 @@ def define_flags() -> flags.FlagValues:
         "dataset", "sample", "sample, a folder, a CSV, an .npz or a TFDS name.", **into
     )
     flags.DEFINE_string("data_dir", None, "Where tensorflow-datasets keeps its data.", **into)
-    number("image_size", None, count, "Resize images to this many pixels square.")
+    number("image_size", None, side, "Resize images to this many pixels square.")
     number("validation_fraction", 0.0, fraction, "Validate on this share of the training split.")
     number("max_examples", None, count, "Use at most this many images of each split.")
     choice(
@@ -148,6 +152,8 @@ def parse(argv: list[str]) -> flags.FlagValues:
         raise ValueError(f"--widths narrows one of {', '.join(MODELS)}. Received: {values.model}")
     if values.csv and not values.predict:
         raise ValueError("--csv needs --predict.")
+    if values.compare and (values.predict or values.evaluate or values.export):
+        raise ValueError("--compare only draws a report. Use a run in a command of its own.")
     _check_exports(values.export)
     if values.initial_model and values.widths:
         raise ValueError("--widths narrows --model, so it can't be used with --initial_model.")

@@ -1,51 +1,26 @@
-"""The output folder: what a run leaves there, and guarding what earlier runs left."""
+"""Writing a run's results."""
 
 import csv
+import errno
+import io
 import json
-import shutil
-from collections.abc import Sequence
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import keras
 import tensorflow as tf
 
-from keras_prunetrain.checkpoints.files import checkpoint_files
+from keras_prunetrain.cli import ownership
+from keras_prunetrain.drafts import WriteError, drafting, write_text, writing
 from keras_prunetrain.reporting.report import write_report
 from keras_prunetrain.reporting.run_log import save_run_log
 from keras_prunetrain.surgery.folding import fold_batch_norm
 from keras_prunetrain.surgery.widths import width_spec
 
-CHECKPOINTS = "checkpoints"
-REPORT = "report.html"
-# In the order of writing: the last one marks a finished run.
-RESULTS = (
-    *("metrics.csv", "model.keras", "saved_model", "widths.json", "class_names.json"),
-    *("preprocessing.json", REPORT, "run.json"),
-)
-EXPORTS = {"litert": "model.tflite", "litert_int8": "model_int8.tflite", "onnx": "model.onnx"}
-
-
-def claim(folder: Path, overwrite: bool) -> None:
-    """Makes sure that writing to `folder` loses nothing that the user didn't give up."""
-    if folder.exists() and not folder.is_dir():
-        raise ValueError(f"--output_dir must be a folder. Received: {folder}, a file")
-    present = [name for name in RESULTS if (folder / name).exists()]
-    if overwrite:
-        for path in (
-            folder / name
-            for name in (*RESULTS[::-1], *EXPORTS.values(), "evaluation.html", CHECKPOINTS)
-        ):
-            shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
-    elif present and not checkpoint_files(folder / CHECKPOINTS):
-        raise ValueError(
-            f"{folder} has results ({', '.join(present)}) but no checkpoint to continue from. "
-            "Choose another --output_dir, or pass --overwrite to replace them."
-        )
-
-
-def is_finished(folder: Path) -> bool:
-    return (folder / RESULTS[-1]).exists()
+_DISK_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EACCES, errno.EROFS, errno.EIO)
 
 
 class MetricsFile(keras.callbacks.Callback):
@@ -53,7 +28,7 @@ class MetricsFile(keras.callbacks.Callback):
 
     def __init__(self, folder: Path) -> None:
         super().__init__()
-        self._path = folder / "metrics.csv"
+        self._path = folder / ownership.METRICS
 
     def on_epoch_begin(self, epoch: int, logs: Any = None) -> None:
         self.on_train_end()
@@ -61,39 +36,55 @@ class MetricsFile(keras.callbacks.Callback):
     def on_train_end(self, logs: Any = None) -> None:
         history = self.model.history
         if history.epoch:
-            partial = self._path.with_suffix(".partial")
-            with partial.open("w", newline="") as file:
-                rows = zip(history.epoch, *history.history.values(), strict=True)
-                csv.writer(file).writerows([["epoch", *history.history], *rows])
-            partial.replace(self._path)
+            rows = zip(history.epoch, *history.history.values(), strict=True)
+            csv.writer(text := io.StringIO()).writerows([["epoch", *history.history], *rows])
+            write_text(self._path, text.getvalue())
+
+
+@contextmanager
+def tensorflow_writing(path: Path) -> Iterator[None]:
+    """Like `writing`, for TensorFlow, which reports a full disk by exceptions of its own."""
+    try:
+        with writing(path):
+            yield
+    except tf.errors.OpError as error:
+        for reason in map(os.strerror, _DISK_ERRORS):
+            if reason in error.message:
+                raise WriteError(path, reason) from error
+        raise
 
 
 def write_results(
     folder: Path, model: Any, input_shape: Sequence[int], class_names: Sequence[str]
 ) -> None:
-    model.save(folder / "model.keras")
-    export(model, folder / "saved_model", input_shape, class_names)
-    (folder / "widths.json").write_text(json.dumps(width_spec(model), indent=1))
-    (folder / "class_names.json").write_text(json.dumps(list(class_names)))
+    with drafting(folder / ownership.MODEL, ".partial.keras") as draft:
+        model.save(draft)
+    write_saved_model(model, folder / ownership.SAVED_MODEL, input_shape, class_names)
+    write_text(folder / ownership.WIDTHS, json.dumps(width_spec(model), indent=1))
+    write_text(folder / ownership.CLASS_NAMES, json.dumps(list(class_names)))
 
 
 def write_log(folder: Path, log: dict[str, Any]) -> None:
-    write_report(log, folder / REPORT)
-    save_run_log(log, folder / "run.json")
+    write_report(log, folder / ownership.REPORT)
+    save_run_log(log, folder / ownership.RUN_LOG)
 
 
-def export(model: Any, path: Path, input_shape: Sequence[int], class_names: Sequence[str]) -> None:
-    """A SavedModel that takes raw pixels, as float32 or uint8, and knows its classes."""
+def write_saved_model(
+    model: Any, path: Path, input_shape: Sequence[int], class_names: Sequence[str]
+) -> None:
+    """It takes raw pixels, as float32 or uint8, and knows its classes."""
     folded = fold_batch_norm(model)
 
     def serve(images: Any) -> Any:
         return folded(tf.cast(images, "float32"), training=False)
 
-    archive = keras.export.ExportArchive()
-    archive.track(folded)
-    for name, dtype in (("serve", "float32"), ("serve_uint8", "uint8")):
-        archive.add_endpoint(name, serve, [tf.TensorSpec((None, *input_shape), dtype, "images")])
-    names = tf.function(lambda: tf.constant(list(class_names)), input_signature=[])
-    names.get_concrete_function()
-    archive.add_endpoint("class_names", names)
-    archive.write_out(str(path), verbose=False)
+    with tensorflow_writing(path):
+        archive = keras.export.ExportArchive()
+        archive.track(folded)
+        for name, dtype in (("serve", "float32"), ("serve_uint8", "uint8")):
+            spec = tf.TensorSpec((None, *input_shape), dtype, "images")
+            archive.add_endpoint(name, serve, [spec])
+        names = tf.function(lambda: tf.constant(list(class_names)), input_signature=[])
+        names.get_concrete_function()
+        archive.add_endpoint("class_names", names)
+        archive.write_out(str(path), verbose=False)

@@ -6,7 +6,7 @@ from typing import Any
 
 import keras
 
-from keras_prunetrain.cli.outputs import REPORT
+from keras_prunetrain.cli.ownership import REPORT
 from keras_prunetrain.reporting.report import write_report
 from keras_prunetrain.reporting.values import duration
 from keras_prunetrain.training.callback import PruneTrainCallback, front_of
@@ -48,16 +48,15 @@ def status(done: list[dict[str, Any]], epochs: int, rate: float) -> str:
 class InterimReport(keras.callbacks.Callback):
     """Draws the report of a long run so far. It times no inference, which would hold the run up."""
 
-    def __init__(self, callback: PruneTrainCallback, folder: Path, method: str, data: str) -> None:
+    def __init__(self, callback: PruneTrainCallback, folder: Path, about: dict[str, str]) -> None:
         super().__init__()
-        self._callback, self._folder = callback, folder
-        self._about = {"method": method, "dataset": data}
+        self._callback, self._folder, self._about = callback, folder, about
         self._drawn = time.monotonic()
 
     def on_epoch_begin(self, epoch: int, logs: Any = None) -> None:
         run = front_of(self._callback).run
         if run is None or not epoch or time.monotonic() - self._drawn < REPORT_SECONDS:
             return
-        name = f"{self._folder.name}, unfinished: {epoch} of {self.params['epochs']} epochs"
+        name = f"{self._about['name']}, unfinished: {epoch} of {self.params['epochs']} epochs"
         write_report({**run.recorder.log, **self._about, "name": name}, self._folder / REPORT)
         self._drawn = time.monotonic()

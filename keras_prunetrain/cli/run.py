@@ -8,30 +8,26 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from keras_prunetrain.batches.source import DataSource
-from keras_prunetrain.checkpoints.files import stored_identity
+from keras_prunetrain.checkpoints.files import checkpoint_files, stored_identity
 from keras_prunetrain.checkpoints.migration import EARLIER_DEFAULTS
-from keras_prunetrain.cli import defaults, outputs, recipe
-from keras_prunetrain.cli.finished import BATCH_SIZE, FinishedRun, write_preprocessing
+from keras_prunetrain.cli import defaults, finishing, identity, ownership, recipe, replacing
+from keras_prunetrain.cli.devices import describe_devices
 from keras_prunetrain.cli.health import Watchdog, warn_if_near_chance
-from keras_prunetrain.cli.networks import Origin
-from keras_prunetrain.cli.options import FREE_FLAGS
+from keras_prunetrain.cli.networks import Origin, Start
+from keras_prunetrain.cli.outputs import MetricsFile
+from keras_prunetrain.cli.ownership import CHECKPOINTS
 from keras_prunetrain.cli.progress import EpochLines, InterimReport
+from keras_prunetrain.cli.rehearsal import rehearse_exports
 from keras_prunetrain.cli.statistics import FinalStatistics
 from keras_prunetrain.cli.summary import class_list, summary
 from keras_prunetrain.data import ImageData, load_data
+from keras_prunetrain.data.load import load_labelled
 from keras_prunetrain.data.store import NATIVE_SIZE_LIMIT
-from keras_prunetrain.distribution import gather, worker_count, worker_index
-from keras_prunetrain.graph.channels import ChannelGraph
-from keras_prunetrain.graph.cost import Cost
-from keras_prunetrain.reporting.evaluation import evaluate
-from keras_prunetrain.reporting.inference import model_speeds
+from keras_prunetrain.distribution import worker_count, worker_index
 from keras_prunetrain.reporting.run_log import load_run_log
 from keras_prunetrain.sparsity.levelling import is_trained
-from keras_prunetrain.surgery.folding import portable_copy
-from keras_prunetrain.surgery.gating import gate_channels
 from keras_prunetrain.training.callback import PruneTrainCallback
-from keras_prunetrain.training.driver import fit, make_engine
+from keras_prunetrain.training.driver import fit
 
 _CALLBACK_FLAGS = (
     *("penalty_ratio", "target_flops", "interval", "threshold", "round_to", "exclude"),
@@ -41,19 +37,72 @@ _CALLBACK_FLAGS = (
 
 
 def run(flags: Any, strategy: Any, folder: Path) -> None:
+    """Trains, or continues, the run that `flags` describe. The chief holds the folder's lock."""
     is_chief = worker_index(strategy) == 0
-    if is_chief and not flags.overwrite:
-        outputs.claim(folder, overwrite=False)
-    stored = None if flags.overwrite else stored_identity(folder / outputs.CHECKPOINTS)
+    stored = None if flags.overwrite else stored_identity(folder / CHECKPOINTS)
+    if is_chief:
+        ownership.check_free(folder, (*ownership.IN_TRAINING, *ownership.AT_THE_END))
+        if not flags.overwrite:
+            ownership.check_can_continue(folder)
     earlier = (stored or {}).get(EARLIER_DEFAULTS, {})
+    origin, data, start = _prepare(flags, strategy, earlier)
+    config = identity.of_run(flags, data, origin.fingerprint, earlier)
+
+    workplace, replacement = folder, replacing.subfolder(folder, identity.key(config))
+    continues = stored is not None and not identity.differences(stored, config)
+    # A replacement that was asked for, and interrupted, also goes on without --overwrite.
+    if flags.overwrite or (not continues and checkpoint_files(replacement / CHECKPOINTS)):
+        workplace, stored = replacement, stored_identity(replacement / CHECKPOINTS)
+    if stored is not None:
+        identity.check_same(stored, config, workplace)
+        config["--precision"] = stored["--precision"]
+    was_finished = ownership.is_finished(workplace)
+    if is_chief:
+        _introduce(flags, strategy, origin, data, start)
+        if config["--precision"] != flags.precision:
+            print(f"This run began with --precision={config['--precision']}.")
+        if workplace != folder:
+            print(f"It trains in {workplace}, and replaces any earlier run once it has finished.")
+        if flags.evaluate:  # Whatever is wrong with those images shows before training.
+            load_labelled(flags.evaluate, flags.data_dir, data.class_names, data.framing)
+        if not (was_finished or origin.is_ours):
+            # Only the user's own network may hold a layer that no SavedModel can.
+            saved_model = bool(flags.initial_model) and stored is None
+            rehearse_exports(start.model, data, flags.export, saved_model, folder)
+
+    callback = PruneTrainCallback(**_callback_options(flags, origin.is_pretrained))
+    about, writers = finishing.about(flags, folder, data), []
+    if is_chief and not was_finished:
+        ownership.claim(workplace, ownership.IN_TRAINING)
+        writers = [MetricsFile(workplace), InterimReport(callback, workplace, about)]
+    _train(flags, origin, data, start, [callback, *writers], workplace, config)
+    if not is_chief:
+        return
+    if not was_finished:
+        finishing.finish(flags, workplace, start.model, data, {**callback.run_log, **about})
+    if workplace != folder:
+        replacing.replace_run(folder, workplace)
+    log = load_run_log(folder)
+    if was_finished and workplace == folder:
+        print("This run had finished already. To train again, pass --overwrite.")
+        identity.warn_if_unrecorded(stored, flags, folder)
+    else:
+        warn_if_near_chance(log["epochs"][-1]["logs"], data, flags)
+    print("\n" + summary(log, folder))
+
+
+def _prepare(flags: Any, strategy: Any, earlier: dict[str, Any]) -> tuple[Origin, ImageData, Start]:
+    """Reads the data, settles the flags and compiles the network.
+
+    `earlier` has the defaults that the run began under, if an earlier release began it.
+    """
     for name, value in earlier.items():
         if name in flags and not flags[name].present:
             setattr(flags, name, value)
-    native_limit = earlier.get("native_limit", NATIVE_SIZE_LIMIT)
     keras.utils.set_random_seed(flags.seed)
     with strategy.scope():
-        origin = Origin(flags)
-    if is_chief and flags.dataset != "sample":
+        origin = Origin(flags, earlier.get("as_imagenet", True))
+    if worker_index(strategy) == 0 and flags.dataset != "sample":
         print(f"Reading {flags.dataset} ...", flush=True)
     data = load_data(
         flags.dataset,
@@ -61,7 +110,7 @@ def run(flags: Any, strategy: Any, folder: Path) -> None:
         image_size=flags.image_size,
         validation_fraction=flags.validation_fraction,
         max_examples=flags.max_examples,
-        native_limit=native_limit,
+        native_limit=earlier.get("native_limit", NATIVE_SIZE_LIMIT),
         size_for=origin.image_size,
     )
     with strategy.scope():
@@ -70,26 +119,40 @@ def run(flags: Any, strategy: Any, folder: Path) -> None:
         knows = origin.is_pretrained and is_trained(model.weights)
         facts = data.input_shape[-1] > 1, model.count_params(), knows, replicas
         defaults.settle(flags, defaults.Situation(data.train_size, *facts))
-        options = _callback_options(flags, origin.is_pretrained)
         steps = math.ceil(data.train_size / flags.batch_size)
-        repeats = 1 + bool(options.get("dense_epochs"))
+        repeats = 1 + bool(_dense_epochs(flags, origin.is_pretrained))
         recipe.compile_by(flags, model, start.from_logits, steps, repeats)
     data.check_augment(flags.augment)
-    callback, precision = PruneTrainCallback(**options), keras.config.dtype_policy().name
-    others: list[Any] = [Watchdog(flags.learning_rate, precision), EpochLines(callback)]
+    return origin, data, start
+
+
+def _introduce(flags: Any, strategy: Any, origin: Origin, data: ImageData, start: Start) -> None:
+    print(f"Data: {data.description}\n{class_list(data.class_counts())}")
+    print(
+        f"Model: {f'{origin.name} {start.note}'.strip()}, {start.model.count_params():,} "
+        f"parameters, {start.precision}, replicas: {strategy.num_replicas_in_sync}"
+    )
+    print(f"{describe_devices(strategy)}\n{defaults.describe(flags)}", flush=True)
+    limit = defaults.validation_limit(flags, data.train_size, data.test_size)
+    if limit and _epochs(flags, origin.is_pretrained) > 1:
+        print(f"Before the last epoch, {limit:,} of the held-out images are scored.")
+
+
+def _train(
+    flags: Any,
+    origin: Origin,
+    data: ImageData,
+    start: Start,
+    callbacks: list[Any],
+    folder: Path,
+    config: dict[str, Any],
+) -> None:
+    """`callbacks` are the `PruneTrainCallback`, and then those that write files."""
+    (callback, *writers), epochs = callbacks, _epochs(flags, origin.is_pretrained)
+    others: list[Any] = [Watchdog(flags.learning_rate, start.precision), EpochLines(callback)]
     if not defaults.follows_paper(flags):
         others.append(FinalStatistics(data, flags.batch_size, flags.augment))
-    epochs = options.get("dense_epochs", 0) + flags.epochs + flags.finetune_epochs
     limit = defaults.validation_limit(flags, data.train_size, data.test_size)
-    if is_chief:
-        print(f"Data: {data.description}\n{class_list(data.class_counts())}")
-        print(
-            f"Model: {f'{origin.name} {start.note}'.strip()}, {model.count_params():,} parameters, "
-            f"{precision}, replicas: {replicas}\n{defaults.describe(flags)}",
-            flush=True,
-        )
-        if limit and epochs > 1:
-            print(f"Before the last epoch, {limit:,} of the held-out images are scored.")
 
     def batches(batch_size: int, epoch: int, shard: tuple[int, int]) -> Any:
         return data.train(
@@ -99,59 +162,33 @@ def run(flags: Any, strategy: Any, folder: Path) -> None:
     def held_out(batch_size: int, epoch: int) -> Any:
         return data.test(batch_size, limit if epoch + 1 < epochs else None)
 
-    config = _binding_flags(flags, stored or {})
-    if is_chief and config["--precision"] != flags.precision:
-        print(f"This run began with --precision={config['--precision']}.")
-    config["the data"] = [data.train_size, list(data.class_names)]
-    config[EARLIER_DEFAULTS] = earlier
-    arguments = {"epochs": epochs, "batch_size": flags.batch_size}
-    if flags.overwrite:
-        # Only once the flags have passed every check may the earlier run go.
-        make_engine(model, DataSource(batches, strategy), **arguments, callbacks=[callback])
-        if is_chief:
-            outputs.claim(folder, overwrite=True)
-        gather(strategy, 0)  # No worker may look for checkpoints before they are gone.
-    finished = outputs.is_finished(folder)
-    if is_chief and not finished:
-        others.append(outputs.MetricsFile(folder))
-        others.append(InterimReport(callback, folder, flags.method, data.description))
     try:
         fit(
-            model,
+            start.model,
             batches,
-            **arguments,
+            epochs=epochs,
+            batch_size=flags.batch_size,
             validation_data=held_out,
-            callbacks=[callback, *others],
-            checkpoint_dir=folder / outputs.CHECKPOINTS,
+            callbacks=[callback, *others, *writers],
+            checkpoint_dir=folder / CHECKPOINTS,
             run_config=config,
             verbose=1 if sys.stdout.isatty() else 2,
         )
     except tf.errors.OpError as error:
-        if worker_count(strategy) == 1:
+        if worker_count(start.model.distribute_strategy) == 1:
             raise
         raise ConnectionError(
             f"Training failed on this or another worker ({type(error).__name__}). Start all the "
             f"workers again to continue. TensorFlow said: {error.message[-400:]}"
         ) from None
-    if not is_chief:
-        return
-    if finished:
-        print("This run had finished already. To train again, pass --overwrite.")
-    else:
-        _finish(flags, folder, model, data, callback)
-    print("\n" + summary(load_run_log(folder), folder))
 
 
-def _binding_flags(flags: Any, stored: dict[str, Any]) -> dict[str, Any]:
-    """The flags that must match those of the run that this one continues."""
-    values = flags.flag_values_dict()
-    config = {f"--{key}": value for key, value in values.items() if key not in FREE_FLAGS}
-    # A run may move to a machine that only emulates bfloat16. Its variables are float32 either
-    # way, but float16 adds a loss scale to them.
-    began = stored.get("--precision", flags.precision)
-    if "mixed_float16" not in (began, flags.precision):
-        config["--precision"] = began
-    return config
+def _dense_epochs(flags: Any, is_pretrained: bool) -> int:
+    return flags.epochs if flags.method == "ssl" and not is_pretrained else 0
+
+
+def _epochs(flags: Any, is_pretrained: bool) -> int:
+    return int(_dense_epochs(flags, is_pretrained) + flags.epochs + flags.finetune_epochs)
 
 
 def _callback_options(flags: Any, is_pretrained: bool) -> dict[str, Any]:
@@ -161,29 +198,6 @@ def _callback_options(flags: Any, is_pretrained: bool) -> dict[str, Any]:
     elif flags.method == "one_shot":
         options["prune_epoch"] = flags.prune_epoch or math.ceil(flags.epochs / 2)
     elif flags.method == "ssl":
-        dense = 0 if is_pretrained else flags.epochs
+        dense = _dense_epochs(flags, is_pretrained)
         options.update(dense_epochs=dense, prune_epoch=dense + flags.epochs)
     return options
-
-
-def _finish(flags: Any, folder: Path, model: Any, data: ImageData, callback: Any) -> None:
-    keras.config.set_dtype_policy("float32")
-    portable = portable_copy(model)
-    outputs.write_results(folder, portable, data.input_shape, data.class_names)
-    log = {**callback.run_log, "name": folder.name, "method": flags.method}
-    write_preprocessing(folder, data.framing)
-    batches, scored = data.test(BATCH_SIZE), f"{data.test_size:,} held-out images"
-    answers = FinishedRun(folder).probabilities
-    log.update(
-        dataset=data.description, evaluation=evaluate(answers, batches, data.class_names, scored)
-    )
-    if flags.method == "gating":
-        models = {"union": portable, "gating": gate_channels(portable, flags.threshold)}
-        shapes: list[tuple[int, ...]] = [(1, *data.input_shape)]
-        speeds = model_speeds(list(models.values()), tf.TensorSpec(shapes[0]), [100])[0]
-        log["gating"] = {
-            name: {"flops": Cost.of(ChannelGraph(m, (), shapes)).flops, "images_per_second": speed}
-            for (name, m), speed in zip(models.items(), speeds, strict=True)
-        }
-    outputs.write_log(folder, log)
-    warn_if_near_chance(log["epochs"][-1]["logs"], data, flags)

@@ -1,11 +1,10 @@
-"""The report's panels on the classes: accuracy, confusion, and the worst mistakes."""
+"""The report's panels on the classes: the accuracy of each, and the confusion matrix."""
 
-import base64
 from collections import Counter
 from typing import Any
 
 from keras_prunetrain.reporting.evaluation import per_class
-from keras_prunetrain.reporting.markup import Html, bar, image, join, note, panel, table, tag
+from keras_prunetrain.reporting.markup import Html, bar, note, panel, table, tag
 
 # Of more classes, the least accurate are shown.
 LISTED = 30
@@ -15,8 +14,7 @@ IN_MATRIX = 20
 def class_panels(log: dict) -> Html:
     if not (evaluation := log.get("evaluation")):
         return Html()
-    pair = tag("div", _accuracy(evaluation), _confusion(evaluation), class_="pair")
-    return join([pair, _mistakes(evaluation)])
+    return tag("div", _accuracy(evaluation), _confusion(evaluation), class_="pair")
 
 
 def _accuracy(evaluation: dict[str, Any]) -> Html:
@@ -67,14 +65,3 @@ def _confusion(evaluation: dict[str, Any]) -> Html:
         note("Each row is a true class, and each column an answer.", part),
         tag("div", tag("table", head, *rows, class_="matrix"), class_="scroll"),
     )
-
-
-def _mistakes(evaluation: dict[str, Any]) -> Html:
-    names, figures = evaluation["classes"], []
-    for mistake in evaluation["mistakes"]:
-        label, guess = names[mistake["label"]], names[mistake["guess"]]
-        picture = image(base64.b64decode(mistake["png"]), "png", f"{label}, taken for {guess}")
-        answer = tag("span", "taken for ", tag("bdi", guess), f", {mistake['probability']:.0%}")
-        figures.append(tag("figure", picture, tag("figcaption", tag("bdi", label), answer)))
-    text = "The most confident wrong answers. Wrong labels show up here." if figures else "None."
-    return panel("Worst mistakes", note(text), tag("div", *figures, class_="gallery"))

@@ -10,22 +10,16 @@ from keras_prunetrain.reporting.classes import class_panels
 from keras_prunetrain.reporting.communication import check_count
 from keras_prunetrain.reporting.heat_maps import heat_maps
 from keras_prunetrain.reporting.markup import Html, join, tag
-from keras_prunetrain.reporting.run_log import check_run_log, load_run_log, write_atomically
-from keras_prunetrain.reporting.style import STYLE
+from keras_prunetrain.reporting.page import write_page
+from keras_prunetrain.reporting.run_log import as_run_log, load_run_log
 
 _DEFAULT_DEVICES = 4
-_HEAD = Html(
-    '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
-    '<meta http-equiv="Content-Security-Policy" '
-    "content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\">"
-    f"<style>{STYLE}</style>"
-)
 
 
 def write_report(runs: Any, path: str | os.PathLike, *, devices: int | None = None) -> None:
     """Writes one HTML file that shows what happened in a run, or compares several.
 
-    The file needs no network and no scripts.
+    The file needs no network and no scripts, and holds none of the images of the data.
 
     Args:
         runs: A run, or a list of them. Each is a `PruneTrainCallback` after `fit`, a run's
@@ -61,9 +55,7 @@ def write_report(runs: Any, path: str | os.PathLike, *, devices: int | None = No
             curves.overlaid_curves(logs, devices),
             *(_run(log, position, "h2", devices) for position, log in enumerate(logs, 1)),
         ]
-    head = tag("head", _HEAD, tag("title", f"{title} · PruneTrain report"))
-    page = tag("html", head, tag("body", tag("main", *parts)), lang="en")
-    write_atomically(file, f"<!DOCTYPE html>\n{page}\n")
+    write_page(file, f"{title} · PruneTrain report", parts)
 
 
 def _as_log(run: Any) -> dict:
@@ -81,8 +73,7 @@ def _as_log(run: Any) -> dict:
             "The callback has recorded nothing yet. Pass it to `model.fit` before writing its "
             f"report. Received: a {type(run).__name__} whose `run_log` is None"
         )
-    check_run_log(log, f"a {type(run).__name__}")
-    return log
+    return as_run_log(log, f"a {type(run).__name__}")
 
 
 def _with_distinct_names(logs: list[dict]) -> list[dict]:

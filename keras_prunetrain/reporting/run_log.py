@@ -4,12 +4,14 @@ import json
 import math
 import numbers
 import os
-import uuid
 from pathlib import Path
 from typing import Any
 
+from keras_prunetrain.drafts import write_text
+from keras_prunetrain.reporting.migration import from_version_1
+
 FORMAT = "keras-prunetrain-run"
-VERSION = 1
+VERSION = 2
 FILE_NAME = "run.json"
 
 
@@ -56,19 +58,7 @@ _SHAPE = {
         }
     ],
 }
-_EVALUATION = {
-    "data": str,
-    "classes": [str],
-    "confusion": [[numbers.Integral]],
-    "mistakes": [
-        {
-            "label": numbers.Integral,
-            "guess": numbers.Integral,
-            "probability": numbers.Real,
-            "png": str,
-        }
-    ],
-}
+_EVALUATION = {"data": str, "classes": [str], "confusion": [[numbers.Integral]]}
 
 
 def save_run_log(log: dict, path: str | os.PathLike) -> None:
@@ -80,11 +70,11 @@ def save_run_log(log: dict, path: str | os.PathLike) -> None:
             save leaves the previous file intact.
     """
     text = json.dumps(_plain(log), allow_nan=False, separators=(",", ":"))
-    write_atomically(_file(path), text)
+    write_text(_file(path), text)
 
 
 def load_run_log(path: str | os.PathLike) -> dict:
-    """Reads a run log.
+    """Reads a run log, and brings it up to the present version.
 
     Args:
         path: A `run.json` file, or a run's output folder.
@@ -105,12 +95,11 @@ def load_run_log(path: str | os.PathLike) -> dict:
             f"The run log is damaged: it is not valid JSON ({error}). Pass the {FILE_NAME} that "
             f"the run wrote, or repeat the run. Received: {file}"
         ) from None
-    check_run_log(log, str(file))
-    return log
+    return as_run_log(log, str(file))
 
 
-def check_run_log(log: Any, source: str) -> None:
-    """Raises a `ValueError` that names `source` unless `log` is a run log we can read."""
+def as_run_log(log: Any, source: str) -> dict:
+    """`log` at the present version. Raises a `ValueError` that names `source` if it is none."""
     if not isinstance(log, dict) or log.get("format") != FORMAT:
         raise ValueError(
             f'This is not a run log: its "format" is not "{FORMAT}". Pass the {FILE_NAME} from a '
@@ -131,21 +120,7 @@ def check_run_log(log: Any, source: str) -> None:
             f"The run log is damaged: {problem}. Pass the log as the run wrote it, or repeat the "
             f"run. Received: {source}"
         )
-
-
-def write_atomically(file: Path, text: str) -> None:
-    """Replaces `file` in one step, so that a reader never sees half of it."""
-    file.parent.mkdir(parents=True, exist_ok=True)
-    draft = file.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        # A name taken from a file path can hold surrogates, which UTF-8 cannot encode.
-        with draft.open("w", encoding="utf-8", errors="replace") as stream:
-            stream.write(text)
-            stream.flush()
-            os.fsync(stream.fileno())
-        os.replace(draft, file)
-    finally:
-        draft.unlink(missing_ok=True)
+    return from_version_1(log) if log["version"] == 1 else log
 
 
 def _file(path: str | os.PathLike) -> Path:

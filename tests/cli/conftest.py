@@ -1,8 +1,12 @@
+import contextlib
+import shutil
+
 import numpy as np
 import pytest
 from PIL import Image
 
 from keras_prunetrain.cli.main import main
+from tests.cli import tiny_runs
 
 
 @pytest.fixture(scope="session")
@@ -24,3 +28,26 @@ def finished(photos, tmp_path_factory):
     folder = tmp_path_factory.mktemp("finished")
     assert main([f"--dataset={photos}", f"--output_dir={folder}"]) == 0
     return folder
+
+
+@pytest.fixture
+def tiny_inputs(tmp_path, monkeypatch):
+    """Makes the working folder one with the model and the data of `tiny_runs.FLAGS`."""
+    monkeypatch.chdir(tmp_path)
+    tiny_runs.save_data()
+    tiny_runs.save_model()
+
+
+@pytest.fixture(scope="session")
+def _first_tiny_run(tmp_path_factory):
+    with contextlib.chdir(folder := tmp_path_factory.mktemp("tiny")):
+        tiny_runs.save_data()
+        tiny_runs.save_model()
+        assert main(tiny_runs.FLAGS) == 0
+    return folder
+
+
+@pytest.fixture
+def tiny_run(_first_tiny_run, tmp_path, monkeypatch):
+    """Like `tiny_inputs`, with the finished run in `out`."""
+    monkeypatch.chdir(shutil.copytree(_first_tiny_run, tmp_path / "work"))

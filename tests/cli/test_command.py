@@ -50,6 +50,7 @@ def test_output_is_clean_and_closes_with_a_summary(run):
     folder, output = run
     assert output.startswith("Data: Bundled Fashion-MNIST sample")
     assert "Classes (training/held-out images): T-shirt/top 7/7, " in output
+    assert output.index("\nDevices: ") < output.index("Epoch 1/2")
     for label in ("Accuracy:", "FLOPs:", "Parameters:", "Training FLOPs saved:", "Wall time:"):
         assert label in output
     assert "WARNING" not in output and "<html" in (folder / "report.html").read_text()

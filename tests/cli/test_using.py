@@ -49,7 +49,10 @@ def test_evaluation_goes_by_the_names_of_the_classes(finished, photos, tmp_path,
     shutil.copy(photos / "blue" / "0.jpg", tmp_path / "red" / "wrong.jpg")
     assert main([f"--output_dir={finished}", f"--evaluate={tmp_path}"]) == 0
     assert f"Accuracy: {40 / 41:.2%} on 41 images" in capsys.readouterr().out
-    assert "red, taken for blue" in (finished / "evaluation.html").read_text()
+    gallery = (finished / "evaluation_mistakes_with_your_photos.html").read_text()
+    report = (finished / "evaluation.html").read_text()
+    assert "red, taken for blue" in gallery and "red, taken for blue" not in report
+    assert "41 labelled images" in report and tmp_path.name not in report
     (tmp_path / "red").rename(tmp_path / "crimson")
     assert main([f"--output_dir={finished}", f"--evaluate={tmp_path}"]) == 1
     assert "crimson" in capsys.readouterr().err

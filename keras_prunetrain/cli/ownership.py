@@ -1,0 +1,127 @@
+"""Which files in an output folder the command wrote. It replaces and deletes no others."""
+
+import json
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+
+from keras_prunetrain.checkpoints.files import DRAFT, checkpoint_files, stored_identity
+from keras_prunetrain.drafts import write_text
+from keras_prunetrain.reporting.run_log import FILE_NAME as RUN_LOG
+from keras_prunetrain.reporting.run_log import load_run_log
+
+LIST = ".prunetrain-files.json"
+FORMAT = "keras-prunetrain-files"
+VERSION = 1
+
+CHECKPOINTS, METRICS, REPORT = "checkpoints", "metrics.csv", "report.html"
+MODEL, SAVED_MODEL, GALLERY = "model.keras", "saved_model", "mistakes_with_your_photos.html"
+WIDTHS, CLASS_NAMES, PREPROCESSING = "widths.json", "class_names.json", "preprocessing.json"
+EVALUATION_PAGES = ("evaluation.html", f"evaluation_{GALLERY}")
+EXPORTS = {"litert": "model.tflite", "litert_int8": "model_int8.tflite", "onnx": "model.onnx"}
+
+IN_TRAINING = (CHECKPOINTS, METRICS, REPORT)
+# The run log is written last, and marks a finished run.
+AT_THE_END = (MODEL, SAVED_MODEL, WIDTHS, CLASS_NAMES, PREPROCESSING, GALLERY, RUN_LOG)
+
+_NUMBERED = "checkpoint-" + "[0-9]" * 6
+# The user may keep files of their own in these two folders.
+_CONTENTS = {
+    CHECKPOINTS: (f"{_NUMBERED}.npz", f"{_NUMBERED}.damaged", DRAFT),
+    SAVED_MODEL: (
+        *("saved_model.pb", "saved_model.pb.tmp*", "fingerprint.pb", "variables/variables.index"),
+        *("variables/variables.data-*", "variables/variables_temp*/*"),
+    ),
+}
+
+
+def is_finished(folder: Path) -> bool:
+    return (folder / RUN_LOG).exists()
+
+
+def own_names(folder: Path) -> set[str]:
+    """The names in `folder` that the command has written, or was about to."""
+    if not (path := folder / LIST).exists():
+        return _names_of_an_unlisted_run(folder)
+    try:
+        stored = json.loads(path.read_bytes())
+        version, names = int(stored["version"]), set(stored["names"])
+    except (ValueError, LookupError, TypeError):
+        raise ValueError(f"{path} is damaged. Delete it, and run the command again.") from None
+    if version > VERSION:
+        raise ValueError(
+            f"{path} is from a newer release; upgrade keras-prunetrain. This one reads version "
+            f"{VERSION}. Received: version {version}"
+        )
+    return names & {*IN_TRAINING, *AT_THE_END, *EXPORTS.values(), *EVALUATION_PAGES}
+
+
+def _names_of_an_unlisted_run(folder: Path) -> set[str]:
+    """Earlier releases kept no list, so a run of theirs is known by its log or its checkpoints."""
+    names = {*IN_TRAINING, *AT_THE_END}
+    with suppress(ValueError):
+        if load_run_log(folder / RUN_LOG)["dataset"]:  # Only the command fills that in.
+            if (folder / PREPROCESSING).exists():  # It came with --export and --evaluate.
+                names |= {*EXPORTS.values(), *EVALUATION_PAGES}
+            return {name for name in names if files_of(folder, name)}
+    with suppress(ValueError):
+        if "--method" in (stored_identity(folder / CHECKPOINTS) or {}):
+            return {name for name in names if files_of(folder, name)}
+    return set()
+
+
+def files_of(folder: Path, name: str) -> list[Path]:
+    """The files that are there under one of the command's names."""
+    path = folder / name
+    if name in _CONTENTS and path.is_dir():
+        return [file for pattern in _CONTENTS[name] for file in sorted(path.glob(pattern))]
+    return [path] if path.exists() or path.is_symlink() else []
+
+
+def check_free(folder: Path, names: Iterable[str]) -> None:
+    """Raises if writing `names` would replace something that the command didn't write."""
+    own = own_names(folder)
+    if taken := [name for name in names if name not in own and files_of(folder, name)]:
+        raise ValueError(
+            f"{folder} has {', '.join(taken)}, which this command didn't write and won't replace, "
+            "even with --overwrite. Move what is yours, or choose another --output_dir."
+        )
+
+
+def check_can_continue(folder: Path) -> None:
+    """Raises if `folder` has results that training there would replace."""
+    present = sorted(name for name in own_names(folder) - {CHECKPOINTS} if files_of(folder, name))
+    if present and not checkpoint_files(folder / CHECKPOINTS):
+        raise ValueError(
+            f"{folder} has results ({', '.join(present)}) but no checkpoint to continue from. "
+            "Choose another --output_dir, or pass --overwrite to replace them."
+        )
+
+
+def claim(folder: Path, names: Iterable[str]) -> None:
+    """Call it before writing `names`. It lists them as the command's, if they are free."""
+    check_free(folder, names := set(names))
+    own = own_names(folder)
+    if not (names <= own and (folder / LIST).exists()):
+        listed = {"format": FORMAT, "version": VERSION, "names": sorted(own | names)}
+        write_text(folder / LIST, json.dumps(listed))
+
+
+def delete_run(folder: Path) -> None:
+    """Deletes the files that the command wrote in `folder`, but not the list of them."""
+    for name in sorted(own_names(folder), key=lambda name: name != RUN_LOG):
+        delete(folder, name)
+
+
+def delete(folder: Path, name: str) -> None:
+    """Deletes the files under a name that the command has claimed."""
+    for file in files_of(folder, name):
+        file.unlink()
+    if name in _CONTENTS:
+        remove_empty_folders(folder / name)
+
+
+def remove_empty_folders(root: Path) -> None:
+    for path in [*sorted(root.rglob("*"), reverse=True), root]:
+        with suppress(OSError):  # It is a file, or has some.
+            path.rmdir()

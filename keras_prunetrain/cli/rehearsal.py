@@ -1,0 +1,35 @@
+"""Exporting the network before it trains, so that what can't be exported costs no training."""
+
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import keras
+
+from keras_prunetrain.cli import exporting, outputs, ownership
+from keras_prunetrain.data import ImageData
+from keras_prunetrain.drafts import writing
+from keras_prunetrain.surgery.folding import portable_copy
+
+
+def rehearse_exports(
+    model: Any, data: ImageData, formats: list[str], saved_model: bool, folder: Path
+) -> None:
+    """Writes `formats`, and the SavedModel if asked, to a temporary folder within `folder`."""
+    if not (formats or saved_model):
+        return
+    policy = keras.config.dtype_policy()
+    keras.config.set_dtype_policy("float32")
+    try:
+        with writing(folder), tempfile.TemporaryDirectory(prefix=".trial-", dir=folder) as scratch:
+            portable = portable_copy(model)
+            if saved_model:
+                with exporting.explained("a SavedModel"):
+                    path = Path(scratch, ownership.SAVED_MODEL)
+                    outputs.write_saved_model(portable, path, data.input_shape, data.class_names)
+            images = next(iter(data.test(1)))[0].numpy()
+            for kind in formats:
+                path = Path(scratch, ownership.EXPORTS[kind])
+                exporting.write_and_run(portable, kind, path, data, images, calibration_images=1)
+    finally:
+        keras.config.set_dtype_policy(policy)
