@@ -21,22 +21,42 @@ from keras_prunetrain.surgery.int8 import ready_for_int8
 def convert(model: Any, kind: str, path: Path, data: ImageData, calibration_images: int) -> None:
     """`kind` is a value of `--export`. An int8 file is calibrated on `data`'s training images."""
     model = fold_batch_norm(model)
-    # LiteRT's fast kernels want a fixed batch, and a phone has one photo at a time.
-    shape = (None if kind == "onnx" else 1, *data.input_shape)
-    options: dict[str, Any] = {"input_signature": [tf.TensorSpec(shape, "float32", "images")]}
-    if kind == "litert_int8":
-        model = ready_for_int8(model)
-        options.update(
-            optimizations=[tf.lite.Optimize.DEFAULT],
-            representative_dataset=lambda: (
-                [x] for x, _ in itertools.islice(data.train(1), calibration_images)
-            ),
-        )
-    if kind == "onnx":
-        _register_erfc()
-    model(np.zeros((1, *data.input_shape), "float32"))
+    model = ready_for_int8(model) if kind == "litert_int8" else model
+    # Left to themselves, Keras's random augmentation layers would stay on in the file.
+    images = keras.Input(data.input_shape, name="images")
+    model = keras.Model(images, model(images, training=False))
     with _plain_grouped_convolutions(model):
-        model.export(str(path), "onnx" if kind == "onnx" else "litert", verbose=False, **options)
+        if kind == "onnx":
+            return _to_onnx(model, path, data.input_shape)
+        # LiteRT's fast kernels want a fixed batch, and a phone has one photo at a time.
+        spec = tf.TensorSpec((1, *data.input_shape), "float32", "images")
+        options: dict[str, Any] = {"input_signature": [spec]}
+        if kind == "litert_int8":
+            options.update(
+                optimizations=[tf.lite.Optimize.DEFAULT],
+                representative_dataset=lambda: (
+                    [x] for x, _ in itertools.islice(data.train(1), calibration_images)
+                ),
+            )
+        model(np.zeros(spec.shape, "float32"))
+        model.export(str(path), "litert", verbose=False, **options)
+
+
+def _to_onnx(model: Any, path: Path, shape: tuple[int, ...]) -> None:
+    """Keras's own exporter would make inputs of constants, such as a `Normalization`'s mean."""
+    from tf2onnx import convert, tf_loader
+
+    _register_erfc()
+    spec = tf.TensorSpec((None, *shape), "float32", "images")
+    function = tf.function(lambda images: model(images)).get_concrete_function(spec)
+    inputs, outputs = [function.inputs[0].name], [function.outputs[0].name]
+    convert.from_graph_def(
+        tf_loader.from_function(function, inputs, outputs),
+        input_names=inputs,
+        output_names=outputs,
+        tensors_to_rename={inputs[0]: spec.name},
+        output_path=str(path),
+    )
 
 
 @contextmanager

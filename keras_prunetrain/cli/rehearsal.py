@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import keras
+import tensorflow as tf
 
 from keras_prunetrain.cli import exporting, outputs, ownership
 from keras_prunetrain.data import ImageData
@@ -27,9 +28,19 @@ def rehearse_exports(
                 with exporting.explained("a SavedModel"):
                     path = Path(scratch, ownership.SAVED_MODEL)
                     outputs.write_saved_model(portable, path, data.input_shape, data.class_names)
-            images = next(iter(data.test(1)))[0].numpy()
-            for kind in formats:
-                path = Path(scratch, ownership.EXPORTS[kind])
-                exporting.write_and_run(portable, kind, path, data, images, calibration_images=1)
+            if formats:
+                _convert(portable, data, formats, Path(scratch))
     finally:
         keras.config.set_dtype_policy(policy)
+
+
+def _convert(model: Any, data: ImageData, formats: list[str], folder: Path) -> None:
+    """By way of the `.keras` file, as the real exports go."""
+    with exporting.explained("a .keras file"), writing(path := folder / ownership.MODEL):
+        model.save(path)
+        with tf.device("CPU"):
+            model = keras.models.load_model(path, compile=False)
+    images = next(iter(data.test(1)))[0].numpy()
+    for kind in formats:
+        path = folder / ownership.EXPORTS[kind]
+        exporting.write_and_run(model, kind, path, data, images, calibration_images=1)

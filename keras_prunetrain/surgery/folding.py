@@ -11,6 +11,7 @@ import numpy as np
 from keras_prunetrain.internals.trainer import all_layers
 from keras_prunetrain.surgery.copies import copy_model
 from keras_prunetrain.surgery.layers import remake, without_lora
+from keras_prunetrain.surgery.precision import set_policy
 from keras_prunetrain.surgery.rewire import (
     build_with,
     convolutions_with_norms,
@@ -26,7 +27,7 @@ def portable_copy(model: Any) -> Any:
     copy = copy_model(model)
     for layer in all_layers(copy):
         if layer.dtype_policy.name.startswith("mixed_"):
-            layer.dtype_policy = "float32"
+            set_policy(layer, "float32")
     # Once more, as the symbolic tensors still have the old types.
     return copy_model(copy)
 

@@ -8,6 +8,7 @@ import keras
 from keras_prunetrain.internals import nodes
 from keras_prunetrain.internals.copying import Copier
 from keras_prunetrain.internals.trainer import all_layers
+from keras_prunetrain.surgery.layers import remake
 
 _CHANGEABLE = ("float32", "mixed_bfloat16", "mixed_float16")
 _PREPROCESSING = (keras.layers.InputLayer, keras.layers.Normalization, keras.layers.Rescaling)
@@ -28,6 +29,17 @@ def with_precision(model: Any, policy: str) -> Any:
     for layer in all_layers(model):
         if layer.dtype_policy.name in _CHANGEABLE:
             is_exact = layer is last or isinstance(layer, (keras.Model, *_PREPROCESSING))
-            layer.dtype_policy = "float32" if is_exact else policy
+            set_policy(layer, "float32" if is_exact else policy)
     # A copy, as the symbolic tensors still have the old types.
     return Copier().model(model)
+
+
+def set_policy(layer: Any, policy: str) -> None:
+    """A `Normalization` also has constants, which it rounded to its precision when it was built."""
+    layer.dtype_policy = policy
+    if type(layer) is keras.layers.Normalization and layer.built:
+        exact = remake(layer, {})
+        exact.build_from_config(layer.get_build_config())
+        exact.set_weights(layer.get_weights())
+        exact.finalize_state()
+        layer.mean, layer.variance = exact.mean, exact.variance

@@ -4,14 +4,18 @@ from pathlib import Path
 
 import keras
 import numpy as np
+import onnxruntime
 import pytest
 import tensorflow as tf
+from ai_edge_litert.interpreter import Interpreter
 from keras import layers
+from keras.src.applications import convnext
 from tensorflow.python.eager import context
 
 from keras_prunetrain.cli import exporting, ownership
 from keras_prunetrain.cli.main import main
 from keras_prunetrain.data import load_data
+from keras_prunetrain.models import applications
 from keras_prunetrain.surgery.folding import fold_batch_norm
 from keras_prunetrain.surgery.gating import gate_channels
 from keras_prunetrain.surgery.int8 import ready_for_int8
@@ -58,17 +62,52 @@ def test_a_lora_model_trains_and_exports(tiny_inputs):
 
 
 @pytest.mark.parametrize("kind", ["onnx", pytest.param("litert", marks=pytest.mark.slow)])
-def test_grouped_convolutions_and_exact_gelu_convert(kind, tiny_inputs):
+def test_convnexts_layers_and_random_augmentation_convert(kind, tiny_inputs):
     inner = [
         layers.Conv2D(6, 3, padding="same", groups=3, activation="gelu"),
         layers.LayerNormalization(),
     ]
-    stack = [layers.Rescaling(1 / 255), keras.Sequential(inner), layers.Conv2D(8, 3, 2, groups=2)]
+    stack = [layers.Normalization(mean=[120, 110, 100], variance=[3000, 3100, 3200])]
+    stack += [layers.RandomFlip(), keras.Sequential([layers.RandomRotation(0.3), *inner])]
+    stack += [layers.Conv2D(8, 3, 2, groups=2)]
     model = keras.Sequential([keras.Input((8, 8, 3)), *stack, layers.Flatten(), layers.Dense(3)])
     x, data = np.load("patients.npz")["x"][:4].astype("float32"), load_data("patients.npz")
     path = Path(ownership.EXPORTS[kind])
     result = exporting.write_and_run(model, kind, path, data, x, calibration_images=1)
-    np.testing.assert_allclose(result.probabilities, tf.nn.softmax(model(x)), atol=1e-5)
+    expected = tf.nn.softmax(model(x, training=False))
+    np.testing.assert_allclose(result.probabilities, expected, atol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_bfloat16_model_with_augmentation_gives_one_answer_in_each_file(tiny_inputs):
+    keras.config.set_dtype_policy("mixed_bfloat16")
+    norm = layers.Normalization(mean=[0.485, 0.456, 0.406], variance=[0.052, 0.050, 0.051])
+    adapted = layers.Normalization()
+    adapted.adapt(np.random.default_rng(0).normal(1, 2, (4, 8, 8, 3)))
+    save_model(norm, adapted, layers.RandomFlip(), layers.Conv2D(4, 3))
+    keras.config.set_dtype_policy("float32")
+    assert main([*FLAGS, "--export=onnx,litert,litert_int8"]) == 0
+    x = np.load("patients.npz")["x"][:8].astype("float32")
+    expected = keras.models.load_model("out/model.keras").predict_on_batch(x)
+    np.testing.assert_allclose(served("out/saved_model", x), expected, atol=1e-4)
+    session = onnxruntime.InferenceSession("out/model.onnx")
+    np.testing.assert_allclose(session.run(["Identity:0"], {"images": x})[0], expected, atol=1e-4)
+    runner = Interpreter("out/model_int8.tflite").get_signature_runner("serving_default")
+    for image, logits in zip(x, expected, strict=True):
+        np.testing.assert_allclose(runner(images=image[None])["output_0"][0], logits, atol=0.15)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["ConvNeXtTiny", "EfficientNetB0"])
+def test_an_application_converts_to_onnx(name, tiny_inputs, monkeypatch):
+    small = {"depths": [1, 1, 1, 1], "projection_dims": [8, 8, 16, 16], "default_size": 32}
+    monkeypatch.setitem(convnext.MODEL_CONFIGS, "tiny", small)
+    data = load_data("patients.npz", image_size=32)
+    model = applications.classifier(name, data.input_shape, 3, "none")
+    model.layers[-1].kernel.assign(keras.random.normal(model.layers[-1].kernel.shape, stddev=0.03))
+    x = next(iter(data.test(2)))[0].numpy()
+    result = exporting.write_and_run(model, "onnx", Path("model.onnx"), data, x, 1)
+    np.testing.assert_allclose(result.probabilities, tf.nn.softmax(model(x)), atol=1e-4)
 
 
 def test_what_cant_be_exported_is_refused_before_training(tiny_inputs, capsys):
