@@ -9,8 +9,9 @@ from keras_prunetrain.batches import parts
 from keras_prunetrain.batches.intake import Cursor, Intake, Order, Regrouper
 from keras_prunetrain.batches.parts import Batch
 
-# The most batches that are read to learn their size.
+# The most batches that are read to learn their size, and the most bytes to learn their number.
 LOOKAHEAD = 8
+LOOKAHEAD_BYTES = 2**30
 
 
 class Feed:
@@ -42,24 +43,28 @@ class Feed:
         self.intake = self._direct
         self.order = Order(0, flush)
 
-    def read_ahead(self, steps: int | None) -> list[Batch]:
-        """The first batches of an epoch of `steps`, up to the second one of the largest size.
+    def read_ahead(self, steps: int | None, at_least: int = 0) -> tuple[list[Batch], bool]:
+        """The first batches of an epoch of `steps`, and whether the data ended with them.
 
-        Shuffled data may begin with its short batch. Each is served later, in the call whose turn
-        it is.
+        Shuffled data may begin with its short batch, so it reads up to the second one of the
+        largest size, and `at_least` as many as memory allows. Each is served later, in its turn.
         """
         sizes: list[int] = []
-        while len(sizes) < min(steps or LOOKAHEAD, LOOKAHEAD):
+        held, has_ended = 0, False
+        while len(sizes) != steps:
+            is_known = bool(sizes) and (self.intake.is_static or sizes.count(max(sizes)) > 1)
+            is_enough = len(sizes) >= at_least or held > LOOKAHEAD_BYTES
+            if is_enough and (is_known or len(sizes) >= LOOKAHEAD):
+                break
             item, _ = self.intake.pull(self.iterator, Cursor(1, False), self.order, True)
-            if not item.has_value():
+            if has_ended := not item.has_value():
                 break
             self._ahead.append(batch := self.intake.unpack(item))
             sizes.append(parts.batch_size_of(batch))
-            if self.intake.is_static or sizes.count(max(sizes)) > 1:
-                break
+            held += parts.bytes_of(batch)
         batches = list(self._ahead)
         self.start(self.iterator, self._quota, self._flush)
-        return batches
+        return batches, has_ended
 
     def regroup(self, size: int, needed: bool) -> None:
         """Makes the next batches `size` large, if that is `needed` or examples are left over."""

@@ -45,6 +45,11 @@ def batch_size_of(batch: Batch) -> int:
     return sum(int(example_count(data)) for data, is_own in batch if is_own is None or is_own)
 
 
+def bytes_of(batch: Batch) -> int:
+    arrays = tf.nest.flatten(tensors(batch), expand_composites=True)
+    return sum(x.shape.num_elements() * x.dtype.size for x in arrays)
+
+
 def local_data(item: Any, strategy: Any) -> list[Any]:
     """What the iterator gave, by replica."""
     many = strategy.num_replicas_in_sync > 1

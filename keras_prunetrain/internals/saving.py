@@ -71,6 +71,17 @@ def watch_configs(replay: Replay) -> None:
     _wrap(legacy_serialization, "class_and_config_for_serialized_keras_object", find_legacy)
 
 
+def check_configs_first(check: Callable[[Any], None]) -> None:
+    """Calls `check` on a model before its file is opened, which would empty an earlier one."""
+
+    def save(stock: Any, model: Any, *args: Any, **kwargs: Any) -> Any:
+        check(model)
+        return stock(model, *args, **kwargs)
+
+    _wrap(saving_lib, "save_model", save)
+    _wrap(legacy_h5_format, "save_model_to_hdf5", save)
+
+
 def watch_weights(
     note_for: Callable[[Any], str | None],
     receiving: Callable[[Any, str | None], AbstractContextManager[Any]],

@@ -11,10 +11,10 @@ def shortfall(pruner: Pruner, position: float) -> str | None:
         return None
     if position < pruner.timeline.end and pruner.flops_ratio > pruner.target:
         return (
-            f"Training was stopped at epoch {position:.3g}, with "
+            f"Training ended at epoch {position:.3g}, with "
             f"{pruner.flops_ratio:.3f} of the FLOPs left and the budget not yet reached. Cutting "
-            "the rest untrained would have spoilt the model. Pass a shorter `interval`, or let "
-            "the run go on for longer."
+            "the rest untrained would have spoilt the model. Pass a shorter `interval`, or train "
+            "for longer."
         )
     if pruner.cost.params < pruner.dense.params:
         return None

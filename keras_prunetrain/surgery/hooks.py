@@ -37,6 +37,12 @@ def _is_ours(model: Any) -> bool:
     return has_history or classes.OWNER in vars(model)
 
 
+def _check_configs(model: Any) -> None:
+    for layer in sublayers.walk(model) if isinstance(model, keras.Model) else ():
+        if classes.HISTORY in vars(layer) and "get_config" in vars(layer):
+            layer.get_config()
+
+
 def _note_for(model: Any) -> str | None:
     if not _is_ours(model):
         return None
@@ -54,4 +60,5 @@ def _receiving(model: Any, note: str | None) -> AbstractContextManager[Any]:
 
 
 saving.watch_configs(replay)
+saving.check_configs_first(_check_configs)
 saving.watch_weights(_note_for, _receiving)

@@ -27,8 +27,10 @@ from keras_prunetrain.training.run import Run
 from keras_prunetrain.training.stepper import Stepper
 from keras_prunetrain.training.watch import Watch
 
-# The length taken for an only epoch of unknown length. If it is shorter, its end does the rest.
+# The length taken for an only epoch of unknown length.
 ASSUMED_STEPS = 256
+# The callback first counts this many: an epoch that is shorter would end too soon after its cut.
+COUNTED_STEPS = 48
 # Workers ask each other this often whether one of them was told to stop.
 STOP_POLL_STEPS = 16
 
@@ -250,7 +252,9 @@ class Engine:
         progress = self.progress
         self._follow_model()
         self._read()
-        if self.model.stop_training:
+        # A cut that the data ended before would never be trained.
+        ended_early = self.course.steps is None and progress.epoch == self.course.epochs[-1]
+        if self.model.stop_training or (ended_early and self.pruner.descent.stage is not None):
             progress.catch_up()
         else:
             progress.epoch_examples = progress.examples or progress.epoch_examples

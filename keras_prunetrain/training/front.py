@@ -16,7 +16,7 @@ from keras_prunetrain.schedule.outcome import shortfall
 from keras_prunetrain.settings import Settings
 from keras_prunetrain.step.scope import Scope
 from keras_prunetrain.training.course import Course
-from keras_prunetrain.training.engine import Engine
+from keras_prunetrain.training.engine import COUNTED_STEPS, Engine
 from keras_prunetrain.training.monitors import Monitors
 from keras_prunetrain.training.run import Run
 
@@ -96,18 +96,21 @@ class Front:
             raise
 
     def _start(self, iterator: Any, quota: int) -> Engine:
-        """Only the first batches show the batch size."""
+        """Only the first batches show the batch size, and the length of a short stream."""
         model, params = self._model, self._callbacks.params
         feed = Feed(model.distribute_strategy)
         feed.start(iterator, quota, self._is_last)
-        if not (batches := feed.read_ahead(params.get("steps"))):
+        steps, epochs = params.get("steps"), range(self._epoch, params["epochs"])
+        counted = COUNTED_STEPS if steps is None and len(epochs) == 1 else 0
+        batches, has_ended = feed.read_ahead(steps, counted)
+        if not batches:
             raise StopIteration
         batch = max(batches, key=batch_size_of)
         course = Course(
             batch[0].data,
             batch_size_of(batch),
-            range(self._epoch, params["epochs"]),
-            params.get("steps"),
+            epochs,
+            len(batches) if has_ended else steps,
             may_stop_early(self._callbacks.callbacks),
         )
         self.use(engine := self.engine_for(model, course, feed))

@@ -126,6 +126,32 @@ def test_out_of_memory_goes_back_and_loses_no_example(entry, steps, monkeypatch)
     np.testing.assert_array_equal(np.concatenate([x for x, _ in steps]), np.tile(X, (4, 1, 1, 1)))
 
 
+def test_a_loop_that_runs_out_of_memory_takes_that_step_again():
+    seen, large = [], iter(range(1, 100))
+
+    def note(numbers):
+        if len(numbers) > 16 and next(large) == 3:
+            raise MemoryError  # TensorFlow makes a ResourceExhaustedError of it.
+        seen.extend(numbers)
+        return np.float32(0)
+
+    def loss(numbers, outputs):
+        noted = tf.numpy_function(note, [tf.reshape(numbers, [-1])], tf.float32)
+        return outputs[:, 0] ** 2 + tf.ensure_shape(noted, [])
+
+    model = chain()
+    model.compile("sgd", loss, steps_per_execution=8)
+    with pytest.warns(UserWarning, match="Out of memory at batch size 40; going back to 16"):
+        train("callback", model, batches(X, np.arange(200)), epochs=2, **ROOMY)
+    assert seen == [*range(200)] * 2
+
+
+def test_a_short_first_batch_is_not_taken_for_the_batch_size(steps):
+    data = batches(X[:3], Y[:3])(3).concatenate(batches(X[3:99], Y[3:99])(32))
+    logs = chain().fit(data, epochs=2, callbacks=[PruneTrainCallback()], verbose=0).history
+    assert logs["batch_size"] == [32, 32] and [len(x) for x, _ in steps] == [3, 32, 32, 32] * 2
+
+
 def test_batches_of_different_shapes_are_not_joined():
     data = tf.data.Dataset.from_tensor_slices([3, 3, 5]).map(lambda width: tf.zeros((2, width)))
     feed, iterator = Feed(tf.distribute.get_strategy()), iter(data)

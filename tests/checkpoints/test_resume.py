@@ -167,6 +167,23 @@ def test_bad_data(source, message):
         fit(chain(), source)
 
 
+@pytest.mark.parametrize("swaps", [False, True], ids=["best weights", "averages"])
+def test_a_resumed_run_ends_with_the_weights_that_its_callbacks_choose(swaps, tmp_path):
+    def run(folder, *others):
+        keras.utils.set_random_seed(0)
+        model = chain(keras.optimizers.SGD(0.05, use_ema=swaps, ema_momentum=0.8))
+        # No later epoch is better by this much, so the first is the best.
+        stopping = keras.callbacks.EarlyStopping(patience=3, min_delta=9, restore_best_weights=True)
+        chooser = keras.callbacks.SwapEMAWeights(swap_on_epoch=True) if swaps else stopping
+        arguments = {"epochs": 5, "batch_size": 16, "validation_data": (X, Y), "verbose": 0}
+        fit(model, data, checkpoint_dir=folder, callbacks=[chooser, *others], **arguments)
+        return model.get_weights()
+
+    with pytest.raises(ZeroDivisionError):
+        run(tmp_path, at_step(15, lambda: 1 / 0))
+    assert_same_weights(run(tmp_path), run(None), atol=1e-6)
+
+
 def test_two_callbacks_of_one_class_each_get_their_own_state(tmp_path):
     def callbacks():
         return [

@@ -1,3 +1,4 @@
+import keras
 import numpy as np
 import pytest
 import tensorflow as tf
@@ -6,7 +7,7 @@ from keras import layers
 from keras_prunetrain import PruneTrainCallback
 from keras_prunetrain.step import conv_gradients, mobile_kernels
 from keras_prunetrain.step.fused_batch_norm import fused_batch_norm
-from tests.helpers import chain, images
+from tests.helpers import LOSS, assert_same_weights, chain, images
 
 
 def one_pass(layer, x, context, operations):
@@ -113,3 +114,37 @@ def test_the_switch(fast_step, monkeypatch):
     model = chain(norm=True)
     model.fit(*images(), callbacks=[PruneTrainCallback(fast_step=fast_step)], verbose=0)
     assert bool(calls) == fast_step and "call" not in vars(model.get_layer("norm"))
+
+
+def test_a_kernel_that_cannot_be_traced_gives_way_to_the_stock_one(monkeypatch):
+    def weights(**options):
+        keras.utils.set_random_seed(0)
+        model = chain(norm=True)
+        model.fit(*images(), batch_size=8, callbacks=[PruneTrainCallback(**options)], verbose=0)
+        return model.get_weights()
+
+    monkeypatch.setattr(tf.raw_ops, "FusedBatchNormV3", lambda **_: 1 / 0)
+    fallen_back = weights()
+    assert_same_weights(fallen_back, weights(fast_step=False), atol=1e-5)
+    assert fallen_back[0].shape[-1] < 32
+
+
+def test_the_variance_of_values_with_a_large_mean_is_right_under_xla():
+    x, y = images(32)
+    x, norm = 101_325 + 20 * x, layers.BatchNormalization(momentum=0.0)
+    model = keras.Sequential([keras.Input((6, 6, 3)), norm, chain()])
+    model.compile("sgd", LOSS, jit_compile=True)
+    model.fit(x, y, callbacks=[PruneTrainCallback()], verbose=0)
+    np.testing.assert_allclose(norm.moving_variance, x.astype(float).var((0, 1, 2)), rtol=0.05)
+
+
+def test_the_variance_of_one_value_is_zero_even_where_the_kernel_gives_nan(monkeypatch):
+    def as_cudnn(fused=tf.raw_ops.FusedBatchNormV3, **arguments):
+        outputs, mean, variance, *rest = fused(**arguments)
+        return outputs, mean, variance * np.nan, *rest
+
+    monkeypatch.setattr(tf.raw_ops, "FusedBatchNormV3", as_cudnn)
+    layer = layers.BatchNormalization(momentum=0.0)
+    with fused_batch_norm([layer]):
+        layer(tf.ones((1, 1, 1, 16)), training=True)
+    assert not layer.moving_variance.numpy().any()

@@ -74,7 +74,9 @@ def test_steps_share_a_call_and_only_decisions_read_the_device(
     logs = model.fit(data, steps_per_epoch=200, callbacks=[callback], verbose=0).history
     assert logs["flops_ratio"][0] <= 0.5 and callback.run_log["epochs"][0]["examples"] == 400
     # Besides the first step and the epoch's end, each of four stages has a choice and an end.
-    assert counts["read"] <= 14 and counts["one"] <= 2 and counts["many"] <= 4 + 14
+    assert counts["read"] <= 14 and counts["many"] <= 4 + 14
+    # Two batches are read ahead to learn their size, and a grown size is first tried alone.
+    assert counts["one"] <= 2 + (options is ROOMY)
 
 
 @pytest.mark.slow

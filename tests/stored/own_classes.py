@@ -26,6 +26,28 @@ def network():
     return keras.Model(inputs, layers.Dense(3)(x))
 
 
+@keras.saving.register_keras_serializable("stored")
+class Backbone(keras.Model):
+    """Stock layers in a class that saves its constructor's arguments."""
+
+    def __init__(self, width=16, **kwargs):
+        inputs = keras.Input((6, 6, 3))
+        x = layers.Conv2D(width, 1)(layers.Conv2D(width, 1, activation="relu")(inputs))
+        super().__init__(inputs, x, **kwargs)
+
+    def get_config(self):
+        return {"width": 16}
+
+    @classmethod
+    def from_config(cls, config):
+        return cls(**config)
+
+
+def with_backbone():
+    stack = [Backbone(), layers.Conv2D(16, 1), Unit(), layers.GlobalAveragePooling2D()]
+    return keras.Sequential([keras.Input((6, 6, 3)), *stack, layers.Dense(3)])
+
+
 def train(folder, target_flops, *callbacks):
     model = network()
     model.compile(keras.optimizers.SGD(0.02, 0.9), LOSS)

@@ -12,7 +12,7 @@ from keras import layers
 from keras_prunetrain import build_model, fit, load_weights, width_spec, write_report
 from keras_prunetrain.checkpoints.files import load_checkpoint
 from keras_prunetrain.cli.main import main
-from tests.helpers import LOSS, assert_same_weights, batches, deep_stack, images, residual
+from tests.helpers import LOSS, assert_same_weights, batches, chain, deep_stack, images, residual
 from tests.stored import own_classes
 
 VERSION_1 = Path(__file__).parent / "version1"
@@ -117,6 +117,26 @@ def test_files_of_a_model_with_its_own_classes():
         load_weights(dense, folder / "own.keras"),
     ):
         assert float(np.sum(model(images(4)[0]))) == pytest.approx(2.20468, abs=1e-4)
+
+
+@pytest.mark.parametrize("version", ["record1", "record2"])
+def test_files_of_a_model_with_a_subclass_of_stock_layers(version):
+    folder = VERSION_1.with_name(version)
+    for model in (
+        keras.models.load_model(folder / "backbone.keras"),
+        load_weights(own_classes.with_backbone(), folder / "backbone.keras"),
+        load_weights(own_classes.with_backbone(), folder / "backbone.weights.h5"),
+    ):
+        assert float(np.sum(model(images(4)[0]))) == pytest.approx(0.000553, abs=1e-5)
+
+
+def test_a_checkpoint_with_best_weights(tmp_path):
+    shutil.copytree(VERSION_1.with_name("version3"), tmp_path, dirs_exist_ok=True)
+    model = chain()
+    best = keras.callbacks.EarlyStopping("loss", 9, patience=9, restore_best_weights=True)
+    arguments = {"checkpoint_dir": tmp_path, "callbacks": [best], "target_flops": 0.2, "verbose": 0}
+    fit(model, batches(*images(48)), epochs=5, batch_size=8, **arguments)
+    np.testing.assert_allclose(model.weights[-1], [0.008021, -0.003266, -0.004755], atol=1e-6)
 
 
 def train_deep(folder, *callbacks):

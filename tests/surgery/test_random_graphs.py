@@ -11,17 +11,20 @@ from contextlib import contextmanager
 import keras
 import numpy as np
 import pytest
+import tensorflow as tf
 from keras import layers
 
 import keras_prunetrain
 from keras_prunetrain.graph.cost import Cost
 from keras_prunetrain.internals.gradients import uses_onednn
+from keras_prunetrain.internals.hollowing import is_hollow
 from keras_prunetrain.sparsity.budget import Budget, Scores
 from keras_prunetrain.sparsity.plan import Plan, Prunable
 from keras_prunetrain.sparsity.switches import Switches
 from keras_prunetrain.step.faded_norms import faded_norms
 from keras_prunetrain.surgery.fading import Fader
 from keras_prunetrain.surgery.weights import own
+from tests.random_graphs.catalogue import PARTS
 from tests.random_graphs.generator import ALL_PARTS, generate
 
 DEFAULT_SEEDS = range(70)
@@ -137,19 +140,68 @@ def test_dead_channels_go_and_outputs_stay(seed, tmp_path):
                 assert_outputs(keras.saving.load_model(path), case.inputs, expected)
 
 
-@pytest.mark.parametrize("seed", chosen_seeds()[:: 1 if "PRUNETRAIN_GRAPHS" in os.environ else 3])
+def fade_and_cut(case, branch_scores=1.0):
+    """Cuts the model to 40% by random scores. Returns its outputs at the end of the fade."""
+    graph, rng = Prunable(case.model), np.random.default_rng(case.seed)
+    channels = rng.random(graph.size)
+    scores = Scores(channels, {key: branch_scores * rng.random() for key in graph.branches})
+    macs = 0.4 * Cost.of(graph).macs
+    plan, fader = Budget(graph, 1).choose(scores, macs, macs, Plan()), Fader(Switches(graph))
+    fader.aim(plan, plan)
+    fader.apply(fader.masks, 0.0)
+    with faded_norms(fader.norms, fader.presence(fader.masks, 0.0)):
+        faded = run(case.model, case.inputs)
+    own(case.model).shrink(graph, plan)
+    return faded
+
+
+def every(nth):
+    return chosen_seeds()[:: 1 if "PRUNETRAIN_GRAPHS" in os.environ else nth]
+
+
+@pytest.mark.parametrize("seed", every(3))
 def test_whatever_the_budget_has_faded_goes_and_outputs_stay(seed):
     with random_case(seed) as case:
-        graph, rng = Prunable(case.model), np.random.default_rng(seed)
-        scores = Scores(rng.random(graph.size), {key: rng.random() for key in graph.branches})
-        macs = 0.4 * Cost.of(graph).macs
-        plan, fader = Budget(graph, 1).choose(scores, macs, macs, Plan()), Fader(Switches(graph))
-        fader.aim(plan, plan)
-        fader.apply(fader.masks, 0.0)
-        with faded_norms(fader.norms, fader.presence(fader.masks, 0.0)):
-            expected = run(case.model, case.inputs)
-        own(case.model).shrink(graph, plan)
-        assert_outputs(case.model, case.inputs, expected)
+        assert_outputs(case.model, case.inputs, fade_and_cut(case))
+
+
+def steps_taken(case, jit_compile, *callbacks):
+    """How three steps move each weight. The model is then put back, with its seeds."""
+    model = case.model
+    before = [(variable, variable.numpy()) for variable in model.variables]
+    targets = keras.tree.map_structure(np.ones_like, run(model, case.inputs))
+    model.compile(keras.optimizers.SGD(1e-3), "mse", jit_compile=jit_compile)
+    start = [weight.numpy() for weight in model.weights]
+    data = tf.data.Dataset.from_tensors(keras.tree.lists_to_tuples((case.inputs, targets)))
+    model.fit(data.repeat(3), shuffle=False, callbacks=list(callbacks), verbose=0)
+    moves = [weight.numpy() - value for weight, value in zip(model.weights, start, strict=True)]
+    for variable, value in before:
+        variable.assign(value)
+    return np.concatenate([np.ravel(move) for move in moves])
+
+
+def assert_the_fast_step_equals_the_stock_one(case, jit_compile):
+    callback = keras_prunetrain.PruneTrainCallback(target_flops=1, penalty_ratio=0, threshold=0)
+    stock, fast = steps_taken(case, jit_compile), steps_taken(case, jit_compile, callback)
+    assert stock.any()
+    np.testing.assert_allclose(fast, stock, atol=2e-3 * np.abs(stock).max() + 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("seed", every(7))
+def test_a_pruned_graph_trains_as_in_stock_keras(seed):
+    with random_case(seed) as case:
+        fade_and_cut(case, branch_scores=0.0)
+        assert_the_fast_step_equals_the_stock_one(case, jit_compile=seed % 3 == 1)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("turn", [0, *(pytest.param(i, marks=pytest.mark.slow) for i in (1, 2))])
+def test_so_does_one_with_an_emptied_block_of_the_users(turn):
+    with random_case(sorted(PARTS).index("own_residual_block") + turn * len(PARTS)) as case:
+        assert_outputs(case.model, case.inputs, fade_and_cut(case, branch_scores=0.0))
+        assert any(map(is_hollow, layers_by_name(case.model).values()))
+        assert_the_fast_step_equals_the_stock_one(case, jit_compile=turn == 1)
 
 
 def test_the_default_seeds_use_every_part_and_leave_work_to_do():

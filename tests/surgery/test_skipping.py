@@ -46,6 +46,10 @@ class Stack(keras.Sequential):
     def get_config(self):
         return {}
 
+    @classmethod
+    def from_config(cls, config):
+        return cls(**config)
+
 
 @keras.saving.register_keras_serializable("tests")
 class Wrapper(keras.Model):

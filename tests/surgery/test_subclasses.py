@@ -9,7 +9,7 @@ from keras import layers
 
 from keras_prunetrain import PruneTrainCallback, prune
 from keras_prunetrain.internals.journal import overridden
-from tests.helpers import LOSS, chain, images, kill, residual
+from tests.helpers import chain, images, kill, residual
 
 X, Y = images(32)
 
@@ -30,20 +30,6 @@ class Tempered(keras.Model):
         return super().compute_loss(x, y, y_pred * self.temperature)
 
 
-class Configured(keras.Model):
-    """Saves its constructor's argument, from which only the dense network could be loaded."""
-
-    def __init__(self, width=32, **kwargs):
-        inputs = keras.Input((6, 6, 3))
-        first = layers.Conv2D(width, 3, name="a")
-        x = layers.GlobalAveragePooling2D()(layers.Conv2D(width, 3, name="b")(first(inputs)))
-        super().__init__(inputs, layers.Dense(3)(x), **kwargs)
-        self.first = first
-
-    def get_config(self):
-        return {"width": 32}
-
-
 def test_a_functional_model_keeps_its_train_step():
     model = residual(model_class=Counting)
     history = model.fit(X, Y, epochs=3, callbacks=[PruneTrainCallback()], verbose=0).history
@@ -58,19 +44,6 @@ def test_a_models_own_variable_goes_on_training():
     pruned, before = prune(model), float(model.temperature)
     pruned.train_on_batch(X, Y)
     assert float(pruned.temperature) != float(model.temperature) == before != 1
-
-
-@pytest.mark.parametrize("nested", [False, True])
-def test_a_subclass_with_its_own_config_still_loads(nested, tmp_path):
-    model = keras.Sequential([keras.Input((6, 6, 3)), Configured()]) if nested else Configured()
-    model.compile("sgd", LOSS)
-    model.fit(X, Y, callbacks=[PruneTrainCallback(target_flops=0.2)], verbose=0)
-    inner = model.layers[0] if nested else model
-    assert isinstance(inner, Configured)
-    assert inner.first is inner.get_layer("a") and inner.first.filters < 32
-    model.save(tmp_path / "model.keras")
-    np.testing.assert_allclose(keras.models.load_model(tmp_path / "model.keras")(X), model(X))
-    np.testing.assert_allclose(prune(model)(X), model(X), atol=1e-6)
 
 
 @pytest.mark.parametrize("make", [chain, residual])

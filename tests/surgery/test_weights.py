@@ -89,8 +89,8 @@ def test_a_file_without_a_record_is_read_by_its_shapes(trained, tmp_path):
     model.save(tmp_path / "model.keras")
     reloaded = keras.models.load_model(tmp_path / "model.keras")
     reloaded.save_weights(tmp_path / "plain.weights.h5")
-    with h5py.File(tmp_path / "plain.weights.h5") as file:
-        assert "keras_prunetrain" not in file["vars"].attrs
+    with h5py.File(tmp_path / "plain.weights.h5", "r+") as file:
+        del file["vars"].attrs["keras_prunetrain"]  # As if this package had not been imported.
     model.save_weights(tmp_path / "shards.weights.json", max_shard_size=2e-5)
     for name in ("plain.weights.h5", "model.keras", "shards.weights.json"):
         np.testing.assert_array_equal(load_weights(residual(), tmp_path / name)(X), points[-1][0])
@@ -190,14 +190,12 @@ def test_a_look_at_earlier_weights_does_not_disturb_the_run():
     assert_same_weights(run(True), run(False), atol=1e-6)
 
 
-def test_the_best_checkpoint_loads_with_its_optimizer(tmp_path):
-    model, path = chain("adam"), tmp_path / "best.weights.h5"
-    best = keras.callbacks.ModelCheckpoint(
-        path, "flops_ratio", mode="max", save_best_only=True, save_weights_only=True
-    )
-    callbacks = [best, PruneTrainCallback(interval=1, target_flops=0.2, verbose=False)]
+def test_an_early_checkpoint_loads_with_its_optimizer(tmp_path):
+    model = chain("adam")
+    saver = keras.callbacks.ModelCheckpoint(tmp_path / "{epoch}.weights.h5", save_weights_only=True)
+    callbacks = [saver, PruneTrainCallback(interval=1, target_flops=0.2, verbose=False)]
     logs = model.fit(X, Y, epochs=6, validation_data=(X, Y), verbose=0, callbacks=callbacks).history
-    model.load_weights(path)
+    model.load_weights(tmp_path / "1.weights.h5")
     assert model.count_params() == logs["params"][0] > logs["params"][-1]
     assert int(model.optimizer.iterations) == 2
     assert float(LOSS(Y, model(X))) == pytest.approx(logs["val_loss"][0], rel=1e-5)

@@ -95,6 +95,22 @@ def test_every_kind_of_input_shrinks(data, arguments):
     assert logs["flops_ratio"][-1] <= 0.5 and np.isfinite(logs["val_loss"]).all()
 
 
+def test_a_short_stream_trains_as_if_its_length_were_known():
+    def weights(data):
+        keras.utils.set_random_seed(0)
+        train(model := chain(), data)
+        return model.get_weights()
+
+    data = batches(X, Y)(8)
+    assert_same_weights(weights(data.filter(lambda *_: True)), weights(data))
+
+
+def test_a_stream_that_ends_before_the_fade_is_not_cut(monkeypatch):
+    monkeypatch.setattr("keras_prunetrain.batches.feed.LOOKAHEAD_BYTES", 0)
+    with pytest.warns(UserWarning, match="budget not yet reached"):
+        assert train(chain(), batches(X, Y)(32).filter(lambda *_: True))["flops_ratio"] == [1]
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"max_batch_size": 40, "memory_limit": 1e9}])
 def test_steps_per_execution_changes_nothing(options):

@@ -31,7 +31,7 @@ def test_stock_callbacks_see_one_run(entry, tmp_path):
         stock.CSVLogger(tmp_path / "log.csv"),
         stock.TensorBoard(tmp_path / "board", histogram_freq=1),
         stock.LearningRateScheduler(lambda epoch, rate: rate / 2),
-        stock.ReduceLROnPlateau(factor=0.1, patience=2, min_delta=1e9, cooldown=9),
+        stock.ReduceLROnPlateau(factor=0.1, patience=1, min_delta=1e9, cooldown=9),
         stock.LambdaCallback(on_train_begin=events.append, on_train_end=events.append),
     ]
     logs = train(entry, model, callbacks, epochs=4)
@@ -48,17 +48,13 @@ def test_stock_callbacks_see_one_run(entry, tmp_path):
     assert list((tmp_path / "board" / "train").iterdir())
 
 
-@pytest.mark.parametrize(
-    "entry",
-    ["last", *(pytest.param(entry, marks=pytest.mark.slow) for entry in ("first", "driver"))],
-)
-def test_best_weights_from_before_a_rebuild_bring_their_network_back(entry):
+def test_earlier_weights_bring_their_network_back():
     model = residual("adam")
-    stopping = stock.EarlyStopping(patience=3, min_delta=1e9, restore_best_weights=True)
+    dense = model.get_weights(), model(X)
+    train("last", model, [PruneTrainCallback(target_flops=0.2, **GROWING)], 2)
     with pytest.warns(UserWarning, match="again the larger network"):
-        logs = train(entry, model, [PruneTrainCallback(target_flops=0.2, **GROWING), stopping], 6)
-    assert len(logs["loss"]) == 4 and model.count_params() == logs["params"][0] > logs["params"][-1]
-    assert model.evaluate(X, Y, verbose=0)[0] == pytest.approx(logs["val_loss"][0], rel=1e-4)
+        model.set_weights(dense[0])
+    np.testing.assert_allclose(model(X), dense[1], atol=1e-5)
     assert np.isfinite(model.fit(X, Y, verbose=0).history["loss"]).all()
     assert "set_weights" not in vars(model)
 

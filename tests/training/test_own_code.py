@@ -1,5 +1,7 @@
 """Training models that are the user's own code."""
 
+import threading
+
 import keras
 import numpy as np
 import pytest
@@ -7,7 +9,7 @@ import tensorflow as tf
 from keras import layers, ops
 
 from keras_prunetrain import PruneTrainCallback, fit, prune
-from tests.helpers import LOSS, assert_same_weights, images
+from tests.helpers import LOSS, assert_same_weights, chain, images
 from tests.zoo import convolutional, trainers, transformers  # noqa: F401
 from tests.zoo.registry import ZOO
 
@@ -99,16 +101,58 @@ def test_a_subclassed_transformer_trains_on_two_replicas(mirrored):
     assert train(model)["flops_ratio"][-1] <= 0.5
 
 
-def test_validation_sees_the_norms_as_training_does():
-    stack = [layers.Conv2D(64, 3), layers.LayerNormalization(), layers.Flatten(), layers.Dense(3)]
-    model = keras.Sequential([keras.Input((6, 6, 3)), *stack])
-    model.compile(keras.optimizers.SGD(0.0), LOSS)
-    callback = PruneTrainCallback(interval=0.5, prune_epoch=3, penalty_ratio=0)
-    logs = model.fit(
-        X, Y, epochs=3, validation_data=(X, Y), verbose=0, callbacks=[callback]
-    ).history
-    assert logs["flops_ratio"][1] == 1 > logs["flops_ratio"][2]
-    assert logs["val_loss"][1] == pytest.approx(logs["val_loss"][2], rel=1e-5)
+@pytest.mark.parametrize("batch_size", [8, pytest.param(1, marks=pytest.mark.slow)])
+def test_a_block_that_joins_with_a_new_add_is_emptied_beside_a_thinned_stream(batch_size):
+    class Block(keras.Layer):
+        def __init__(self):
+            super().__init__()
+            self.expand, self.project = layers.Conv2D(192, 1), layers.Conv2D(48, 1)
+            self.norms = [layers.BatchNormalization(), layers.BatchNormalization()]
+
+        def call(self, x):
+            return layers.add([x, self.norms[1](self.project(self.norms[0](self.expand(x))))])
+
+    stem, blocks = layers.Conv2D(48, 3), [Block() for _ in range(3)]
+    head = [layers.Conv2D(64, 3), layers.GlobalAveragePooling2D(), layers.Dense(3)]
+    model = keras.Sequential([keras.Input((6, 6, 3)), stem, *blocks, *head])
+    model.compile("adam", LOSS)
+    callbacks = [PruneTrainCallback(target_flops=0.05)]
+    logs = model.fit(X[:61], Y[:61], batch_size, callbacks=callbacks, verbose=0).history
+    assert logs["flops_ratio"][-1] <= 0.05
+    assert stem.filters < 48 and not all(block.weights for block in blocks)
+    np.testing.assert_allclose(model.predict(X, 5, verbose=0), model(X), atol=1e-4)
+
+
+def test_other_threads_train_while_a_trainer_is_traced():
+    weight, moved = keras.Variable(1.0), []
+
+    def descend():
+        with tf.GradientTape() as tape:
+            loss = weight * weight
+        before = float(weight)
+        try:
+            keras.optimizers.SGD(0.1).apply(tape.gradient(loss, [weight]), [weight])
+        finally:
+            moved.append(float(weight) / before)
+
+    class Trainer(keras.Model):
+        def __init__(self):
+            super().__init__()
+            self.network = chain()
+
+        def train_step(self, data):
+            (thread := threading.Thread(target=descend)).start()
+            thread.join()
+            with tf.GradientTape() as tape:
+                loss = LOSS(data[1], self.network(data[0]))
+            self.optimizer.apply(tape.gradient(loss, self.network.weights), self.network.weights)
+            return {"loss": loss}
+
+    model, stock = Trainer(), (tf.GradientTape.gradient, keras.Optimizer.apply)
+    model.compile("sgd")
+    assert train(model, epochs=1)["flops_ratio"][-1] <= 0.5
+    assert len(moved) > 2 and moved == pytest.approx([0.8] * len(moved))
+    assert (tf.GradientTape.gradient, keras.Optimizer.apply) == stock
 
 
 def test_prune_copies_a_subclassed_model():

@@ -94,6 +94,40 @@ def test_two_workers_stop_within_an_epoch_and_keep_its_metrics(tmp_path):
     assert logs == same_logs and right == pytest.approx(round(right)) and len(logs["loss"]) == 12
 
 
+SHUFFLES = """
+import numpy as np, pytest, tensorflow as tf
+from keras_prunetrain import fit
+from keras_prunetrain.distribution import worker_index
+from tests.helpers import chain, images
+strategy = tf.distribute.MultiWorkerMirroredStrategy()
+x, y = images(64)
+examples = tf.data.Dataset.from_tensor_slices((x, y))
+noisy = examples.map(lambda x, y: (x + tf.random.normal([]), y))
+order = np.random.default_rng(worker_index(strategy)).permutation(64)
+with strategy.scope():
+    model = chain()
+for data in (
+    lambda size: examples.shuffle(64).batch(size),
+    lambda size: tf.data.Dataset.from_tensor_slices((x[order], y[order])).batch(size),
+    lambda size, shard: examples.shuffle(64).shard(shard[1], shard[0]).batch(size),
+):
+    with pytest.raises(ValueError, match="same `seed` on all workers"):
+        fit(model, data, batch_size=16, verbose=0)
+assert int(model.optimizer.iterations) == 0
+for data in (
+    lambda size: noisy.shuffle(64, seed=1).batch(size),
+    lambda size, shard: examples.shard(shard[1], shard[0]).shuffle(32).batch(size),
+):
+    fit(model, data, batch_size=16, verbose=0, target_flops=1)
+assert int(model.optimizer.iterations) == 8
+"""
+
+
+def test_workers_that_would_repeat_and_miss_examples_are_refused():
+    for process in [start("-c", SHUFFLES, env=env) for env in cluster()]:
+        finish(process, timeout=300)
+
+
 def test_the_command_on_two_workers_writes_once(tmp_path):
     flags = [
         "--image_size=8",

@@ -4,7 +4,7 @@ import keras
 import pytest
 
 from keras_prunetrain import PruneTrainCallback, analyze, fit, write_report
-from tests.helpers import LOSS, batches, chain, images
+from tests.helpers import LOSS, batches, chain, images, residual
 
 X, Y = images(64)
 
@@ -27,6 +27,18 @@ def test_one_callback_keeps_one_budget(way, tmp_path):
     assert len(set(ratios)) == 1 and 0.35 < ratios[0][0] == analyze(model).flops / dense <= 0.5
     assert [entry["epoch"] for entry in callback.run_log["epochs"]] == [0, 1, 2]
     write_report(callback, tmp_path / "report.html")
+
+
+def test_a_new_callback_on_a_pruned_model_gives_its_figures_against_the_original(capsys):
+    model = residual()
+    dense = analyze(model).flops
+    first = model.fit(X, Y, 8, verbose=0, callbacks=[PruneTrainCallback()]).history
+    assert "original_flops_ratio" not in first
+    with pytest.warns(UserWarning, match=f"already pruned, to {first['flops_ratio'][0]:.1%} of"):
+        second = model.fit(X, Y, 8, verbose=0, callbacks=[PruneTrainCallback()]).history
+    share = analyze(model).flops / dense
+    assert second["original_flops_ratio"] == [pytest.approx(share)]
+    assert f"({share:.1%} of the original's)" in capsys.readouterr().out
 
 
 def test_dense_epochs_are_spent_once_and_another_model_starts_anew():

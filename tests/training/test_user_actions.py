@@ -18,7 +18,16 @@ X, Y = images(48)
 TARGET = 0.3
 SEEDS = range(*map(int, os.environ.get("PRUNETRAIN_SEQUENCES", "0:10").split(":")))
 ACTIONS = (
-    *("fit", "fit", "plain_fit", "interrupt", "roll_back", "freeze"),
+    *(
+        "fit",
+        "fit",
+        "monitored_fit",
+        "monitored_fit",
+        "plain_fit",
+        "interrupt",
+        "roll_back",
+        "freeze",
+    ),
     *("save", "load", "restore", "evaluate", "export"),
 )
 
@@ -56,6 +65,22 @@ class User:
         assert logs["params"][-1] == self.model.count_params()
         assert logs["flops_ratio"][-1] == pytest.approx(analyze(self.model).flops / self.dense)
         assert logs["flops_ratio"][-1] <= TARGET or not self.base.trainable
+
+    def monitored_fit(self):
+        """With some of Keras's usual callbacks, on validation data that gets worse and worse."""
+        path, stock = self.folder / "best.weights.h5", keras.callbacks
+        stopping = stock.EarlyStopping(patience=self.random.randrange(2), restore_best_weights=True)
+        saver = stock.ModelCheckpoint(path, save_best_only=True, save_weights_only=True)
+        usual = [stopping, saver, stock.ReduceLROnPlateau(patience=2), stock.TerminateOnNaN()]
+        callbacks = [self.callback, *self.random.sample(usual, self.random.randint(2, 4))]
+        self.random.shuffle(callbacks)
+        arguments = {"batch_size": 6, "epochs": 4, "validation_data": (X, (Y + 1) % 3)}
+        self.model.fit(X, Y, callbacks=callbacks, verbose=0, **arguments)
+        for model in (
+            self.model,
+            *([load_weights(build()[0], path)] if saver in callbacks else []),
+        ):
+            assert analyze(model).flops <= TARGET * self.dense or not self.base.trainable
 
     def plain_fit(self):
         before = self.outputs()

@@ -1,4 +1,4 @@
-"""Every model of the zoo trains to half its FLOPs, saves, reloads and exports."""
+"""Every model of the zoo trains to half its FLOPs, and comes back by every way out."""
 
 import warnings
 
@@ -6,8 +6,10 @@ import keras
 import numpy as np
 import pytest
 
-from keras_prunetrain import PruneTrainCallback, analyze, load_weights
+from keras_prunetrain import PruneTrainCallback, analyze
 from tests.helpers import finish, served, start
+from tests.saving import ways_out
+from tests.saving.ways_out import assert_comes_back, assert_same
 from tests.zoo import convolutional, tasks, trainers, transformers  # noqa: F401
 from tests.zoo.registry import ZOO
 
@@ -25,10 +27,6 @@ def train(model, data):
     return callback
 
 
-def assert_same(outputs, expected):
-    np.testing.assert_allclose(outputs, expected, atol=1e-4, rtol=1e-4)
-
-
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in ZOO]
 )
@@ -40,14 +38,17 @@ def test_zoo(name, tmp_path):
     x, network = data[0][:4], entry.served(model)
     expected = network(x)
 
-    model.save(tmp_path / "model.keras")
-    assert_same(entry.served(keras.models.load_model(tmp_path / "model.keras"))(x), expected)
-    network.save(tmp_path / "network.keras")
-    assert_same(keras.models.load_model(tmp_path / "network.keras")(x), expected)
-    model.save_weights(tmp_path / "model.weights.h5")
-    assert_same(
-        entry.served(load_weights(entry.make(), tmp_path / "model.weights.h5"))(x), expected
-    )
+    def outputs(whole):
+        return entry.served(whole)(x)
+
+    def dense():
+        (whole := entry.compiled()).fit(*data, batch_size=32, verbose=0)
+        return whole
+
+    returned = assert_comes_back(model, entry.make, outputs, tmp_path, ways_out.FILES, dense)
+    assert {"keras_file", "weights_file", "pickled", "deep_copy"} <= set(returned)
+    if network is not model:
+        assert_same(ways_out.keras_file(network, None, tmp_path)(x), expected)
     signature = [keras.InputSpec(shape=(None, *x.shape[1:]), dtype=x.dtype.name)]
     network.export(tmp_path / "export", verbose=False, input_signature=signature)
     assert_same(served(tmp_path / "export", x), expected)
@@ -81,19 +82,3 @@ model.save("twice.keras")
 np.testing.assert_allclose(keras.models.load_model("twice.keras")(x), model(x), atol=1e-5)
 """
     finish(start("-c", code, cwd=tmp_path))
-
-
-def test_a_keras_hub_backbone(tmp_path):
-    hub = pytest.importorskip("keras_hub")
-    sizes = {"num_layers": 2, "num_heads": 4, "hidden_dim": 32, "mlp_dim": 64}
-    config = hub.models.ViTBackbone(image_shape=(8, 8, 3), patch_size=2, **sizes).get_config()
-    backbone = hub.models.ViTBackbone.from_config(config)
-    images = keras.Input((8, 8, 3))
-    model = keras.Model(images, keras.layers.Dense(3)(backbone(images)[:, 0]))
-    model.compile("adam", "mse")
-    x, y = ZOO["ViT"].data()
-    train(model, (x, y))
-    model.save(tmp_path / "model.keras")
-    assert_same(keras.models.load_model(tmp_path / "model.keras")(x), model(x))
-    model.export(tmp_path / "export", verbose=False)
-    assert_same(served(tmp_path / "export", x), model(x))

@@ -51,6 +51,28 @@ def subclassed_layer(g, x):
     return y.but(g.make(Wrapped, keras.Model(inner.tensor, y.tensor))(x.tensor))
 
 
+class Residual(keras.Layer):
+    def __init__(self, branch, join, **kwargs):
+        super().__init__(**kwargs)
+        self.parts, self.join = {str(i): layer for i, layer in enumerate(branch)}, join
+
+    def call(self, x):
+        y = x
+        for index in range(len(self.parts)):
+            y = self.parts[str(index)](y)
+        return self.join([x, y])
+
+
+@part(lambda g, x: not (g.called_twice or g.in_code))
+def own_residual_block(g, x):
+    g.reloads, g.in_code, start = False, True, len(g.layers)
+    inner = x.but(keras.Input(x.tensor.shape[1:]))
+    y = g.batch_norm(g.conv(g.batch_norm(g.conv(inner)), x.width))
+    g.ledger.tie(x.channels, y.channels)
+    g.in_code, join = False, g.pick(layers.add, layers.add, lambda pair: pair[0] + pair[1])
+    return x.but(g.make(Residual, g.layers[start:], join)(x.tensor))
+
+
 class Gain(keras.Layer):
     def __init__(self, shape, **kwargs):
         super().__init__(**kwargs)

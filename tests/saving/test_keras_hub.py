@@ -1,0 +1,104 @@
+"""keras-hub's tasks and backbones come back with their classes and preprocessors."""
+
+import keras
+import numpy as np
+import pytest
+import tensorflow as tf
+
+from keras_prunetrain import PruneTrainCallback, analyze
+from keras_prunetrain.data.bundled import read_sample
+from tests.helpers import finish, start
+from tests.saving import ways_out
+from tests.saving.ways_out import assert_comes_back, assert_same
+
+hub = pytest.importorskip("keras_hub")
+pytestmark = pytest.mark.cv
+
+PIXELS = np.random.default_rng(0).uniform(0, 255, (32, 20, 20, 3)).astype("float32")
+TEXTS = np.array(["the quick fox", "a slow dog", "the dog", "a quick slow fox"] * 8, object)
+LABELS = np.arange(32) % 2
+
+
+def resnet():
+    backbone = hub.models.ResNetBackbone([64], [3], [64, 32], [1, 1], [1, 2], "basic_block")
+    converter = hub.layers.ResNetImageConverter(image_size=(16, 16), scale=1 / 255)
+    preprocessor = hub.models.ResNetImageClassifierPreprocessor(converter)
+    return hub.models.ResNetImageClassifier(backbone, 2, preprocessor=preprocessor)
+
+
+def vit():
+    backbone = hub.models.ViTBackbone((8, 8, 3), 2, 2, 4, 32, 64)
+    converter = hub.layers.ViTImageConverter(image_size=(8, 8), scale=1 / 255)
+    preprocessor = hub.models.ViTImageClassifierPreprocessor(converter)
+    return hub.models.ViTImageClassifier(backbone, 2, preprocessor=preprocessor)
+
+
+def bert():
+    words = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", *sorted(set(" ".join(TEXTS).split()))]
+    backbone = hub.models.BertBackbone(len(words), 2, 4, 32, 128, max_sequence_length=8)
+    preprocessor = hub.models.BertTextClassifierPreprocessor(hub.models.BertTokenizer(words), 8)
+    return hub.models.BertTextClassifier(backbone, 2, preprocessor=preprocessor)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [resnet, *(pytest.param(make, marks=pytest.mark.slow) for make in (vit, bert))],
+)
+def test_a_task_and_its_backbone_by_every_way_out(make, tmp_path):
+    task, x = make(), tf.constant(TEXTS if make is bert else PIXELS)
+    logs = task.fit(x, LABELS, batch_size=4, callbacks=[PruneTrainCallback()], verbose=0).history
+    assert logs["flops_ratio"][-1] <= 0.5
+
+    def answers(model):
+        assert type(model.backbone) is type(task.backbone)
+        return model(model.preprocessor(x))
+
+    ways = (*ways_out.FILES, ways_out.stock_load_weights, ways_out.preset)
+    assert {"keras_file", "preset"} <= set(assert_comes_back(task, make, answers, tmp_path, ways))
+
+    inputs, folder = task.preprocessor(x), tmp_path / "backbone"
+    folder.mkdir()
+    returned = assert_comes_back(
+        task.backbone, lambda: make().backbone, lambda m: m(inputs), folder, ways
+    )
+    assert {"keras_file", "preset"} <= set(returned)
+
+    task.export(tmp_path / "export", verbose=False)
+    served = tf.saved_model.load(tmp_path / "export")
+    assert_same(served.serve(inputs), task(inputs))
+
+
+IN_A_NEW_PROCESS = """
+import keras, keras_hub, keras_prunetrain, numpy as np, tensorflow as tf
+x, prepared, expected = np.load("answers.npz").values()
+served = tf.saved_model.load("export")
+np.testing.assert_allclose(served.serve(prepared), expected, atol=1e-3)
+for model in (
+    keras.models.load_model("model.keras"), keras_hub.models.ImageClassifier.from_preset("preset")
+):
+    np.testing.assert_allclose(model.predict(x, verbose=0), expected, atol=1e-3)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["resnet18.a1_in1k", "mobilenetv3_small_100.lamb_in1k"])
+def test_pretrained_weights_are_fine_tuned_and_shipped(name, tmp_path):
+    """On the bundled photos of clothes. It downloads the weights."""
+    model = hub.models.ImageClassifier.from_preset(f"hf://timm/{name}", num_classes=10)
+    model.preprocessor.image_size = (64, 64)
+    split = read_sample().train
+    x, y = np.repeat(split.images.array[:320], 3, -1).astype("float32"), split.labels[:320]
+    stopping = keras.callbacks.EarlyStopping(patience=1, restore_best_weights=True)
+    dense = analyze(model, data=model.preprocessor(x[:1])).flops
+    model.compile(keras.optimizers.Adam(1e-3), metrics=["accuracy"])
+    callbacks = [PruneTrainCallback(), stopping]
+    arguments = {"batch_size": 16, "epochs": 3, "validation_data": (x[256:], y[256:])}
+    logs = model.fit(x[:256], y[:256], callbacks=callbacks, verbose=0, **arguments).history
+    prepared = model.preprocessor(x[:8])
+    assert analyze(model, data=prepared).flops <= 0.5 * dense and logs["accuracy"][-1] > 0.4
+
+    model.save(tmp_path / "model.keras")
+    model.save_to_preset(str(tmp_path / "preset"))
+    model.export(tmp_path / "export", verbose=False)
+    np.savez(tmp_path / "answers.npz", x[:8], prepared, model(prepared))
+    finish(start("-c", IN_A_NEW_PROCESS, cwd=tmp_path))
