@@ -92,7 +92,6 @@ def trained(make, **options):
 )
 def test_every_way_out(make, tmp_path):
     model = trained(make)
-    model.optimizer = None
     returned = assert_comes_back(model, make, lambda m: m(X), tmp_path)
     assert {"keras_file", "weights_file", "pickled", "sharded_weights"} <= set(returned)
     assert_same(prune(model)(X), model(X))
@@ -131,7 +130,6 @@ def test_a_change_after_the_pruning_is_saved_too(change, tmp_path):
     else:
         model.stack[1].enable_lora(2)
         model.stack[1].lora_kernel_b.assign(np.ones(model.stack[1].lora_kernel_b.shape))
-    model.optimizer = None
     assert_same(ways_out.keras_file(model, None, tmp_path)(X), model(X))
 
 

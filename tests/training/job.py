@@ -25,7 +25,7 @@ def die_at(place, count, cause="SIGKILL"):
     original, calls = getattr(owner, name), iter(range(1, 10_000))
 
     def deadly(*args):
-        is_validation = place == "step" and len(args[3]) == 1
+        is_validation = place == "step" and not args[3]
         if not is_validation and next(calls) == int(count):
             os.kill(os.getpid(), signal.Signals[cause])
         return original(*args)
