@@ -1,5 +1,6 @@
 """Exporting the network before it trains, so that what can't be exported costs no training."""
 
+import shutil
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -12,17 +13,21 @@ from keras_prunetrain.data import ImageData
 from keras_prunetrain.drafts import writing
 from keras_prunetrain.surgery.folding import portable_copy
 
+_SCRATCH = ".prunetrain-trial-"
+
 
 def rehearse_exports(
     model: Any, data: ImageData, formats: list[str], saved_model: bool, folder: Path
 ) -> None:
     """Writes `formats`, and the SavedModel if asked, to a temporary folder within `folder`."""
+    for left in folder.glob(f"{_SCRATCH}*"):  # By a command that was killed here.
+        shutil.rmtree(left)
     if not (formats or saved_model):
         return
     policy = keras.config.dtype_policy()
     keras.config.set_dtype_policy("float32")
     try:
-        with writing(folder), tempfile.TemporaryDirectory(prefix=".trial-", dir=folder) as scratch:
+        with writing(folder), tempfile.TemporaryDirectory(prefix=_SCRATCH, dir=folder) as scratch:
             portable = portable_copy(model)
             if saved_model:
                 with exporting.explained("a SavedModel"):

@@ -14,6 +14,7 @@ from tensorflow.python.eager import context
 
 from keras_prunetrain.cli import exporting, ownership
 from keras_prunetrain.cli.main import main
+from keras_prunetrain.cli.rehearsal import rehearse_exports
 from keras_prunetrain.data import load_data
 from keras_prunetrain.models import applications
 from keras_prunetrain.surgery.folding import fold_batch_norm
@@ -21,6 +22,9 @@ from keras_prunetrain.surgery.gating import gate_channels
 from keras_prunetrain.surgery.int8 import ready_for_int8
 from tests.cli.tiny_runs import FLAGS, save_model
 from tests.helpers import served
+
+# Only pytest turns those on, and the tests count the lines of an error.
+pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
 
 
 @keras.saving.register_keras_serializable("test_exports")
@@ -117,6 +121,13 @@ def test_what_cant_be_exported_is_refused_before_training(tiny_inputs, capsys):
     (line,) = output.err.splitlines()
     assert "can't be exported to onnx" in line and "Svd" in line
     assert "Epoch" not in output.out and not Path("out").exists()
+
+
+def test_a_trial_leaves_nothing_behind_even_after_a_kill(tiny_inputs):
+    Path("out/.prunetrain-trial-killed/saved_model").mkdir(parents=True)
+    model = keras.models.load_model("secret_net.keras")
+    rehearse_exports(model, load_data("patients.npz"), ["onnx"], True, Path("out"))
+    assert not any(Path("out").iterdir())
 
 
 def test_images_that_cant_be_scored_are_refused_before_training(tiny_inputs, capsys):

@@ -13,6 +13,8 @@ import pytest
 from keras_prunetrain.cli.main import main
 from tests.cli.tiny_runs import FLAGS, contents
 
+# Only pytest turns those on, and the tests count the lines of an error.
+pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
 IN_ORDER = (
     *(".prunetrain-files.json", "checkpoints/checkpoint-000001.npz", "metrics.csv"),
     *("model.keras", "widths.json", "class_names.json", "preprocessing.json"),
