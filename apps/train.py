@@ -5,6 +5,6 @@ from pathlib import Path
 
 if __name__ == "__main__":
     sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
-    from keras_prunetrain.cli.main import main
+    from prunetrain_command.main import main
 
     sys.exit(main())

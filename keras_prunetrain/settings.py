@@ -13,23 +13,23 @@ LR_SCALINGS = ("auto", "linear", "sqrt", "none")
 
 @dataclass(frozen=True)
 class Settings:
-    """The arguments of `PruneTrainCallback`, which documents them."""
+    """The arguments of `PruneTrainCallback`, which documents them, and their only defaults."""
 
-    penalty_ratio: float
-    target_flops: float | None
-    interval: float | None
-    threshold: float
-    round_to: int
-    exclude: Sequence[str]
-    grow_batch: bool
-    max_batch_size: int | None
-    memory_limit: float | None
-    lr_scaling: str | Callable[[float], float]
-    fast_step: bool
-    dense_epochs: int
-    prune_epoch: int | None
-    finetune_epochs: int
-    verbose: bool
+    penalty_ratio: float = 0.2
+    target_flops: float | None = 0.5
+    interval: float | None = None
+    threshold: float = 1e-4
+    round_to: int = 8
+    exclude: Sequence[str] = ()
+    grow_batch: bool = True
+    max_batch_size: int | None = None
+    memory_limit: float | None = None
+    lr_scaling: str | Callable[[float], float] = "auto"
+    fast_step: bool = True
+    dense_epochs: int = 0
+    prune_epoch: int | None = None
+    finetune_epochs: int = 0
+    verbose: bool = True
 
     def __post_init__(self) -> None:
         check_number("penalty_ratio", self.penalty_ratio, 0, 1)
@@ -52,10 +52,6 @@ class Settings:
             )
         if not all(isinstance(name, str) for name in self.exclude):
             raise ValueError(f"`exclude` must be a list of layer names. Received: {self.exclude!r}")
-
-    @property
-    def prunes(self) -> bool:
-        return self.penalty_ratio > 0 or self.target_flops is not None
 
     def to_json(self) -> dict[str, Any]:
         """The settings that shape a run."""

@@ -14,8 +14,7 @@ def track(monkeypatch, tmp_path):
     """Runs two seeds on the named machine, stops before arm `stop_at`, and lists what ran."""
     monkeypatch.syspath_prepend(Path(__file__).parents[1] / "apps")
     workers, running, trials = (
-        importlib.import_module(f"benchmarks.{name}")
-        for name in ("workers", "tracks.running", "tracks.trial")
+        importlib.import_module(f"benchmarks.{name}") for name in ("workers", "running", "trial")
     )
     work = trials.Work("half_vgg11", ("narrow",))
     dense = trials.Trial(work, "dense", "", 0, "float32", "", None, 0.5, 100)
@@ -63,7 +62,7 @@ def test_a_given_knob_is_used_without_tuning(track):
     [
         (["--suite=scratch", "--knobs=narrow=4"], "narrow=16, narrow=8, torch_pruning="),
         (["--suite=scratch", "--networks=resnet20", "--knobs=shallow"], "shallow=first"),
-        (["--suite=quick", "--knobs=narrow=8"], "takes nothing"),
+        (["--suite=micro", "--knobs=narrow=8"], "takes nothing"),
     ],
 )
 def test_a_knob_that_a_network_lacks_is_refused_before_any_work(arguments, choices, tmp_path):
@@ -95,7 +94,7 @@ def test_unfinished_tuning_starts_again_on_another_machine(track):
 
 def test_only_a_residual_network_tries_leaving_its_streams_whole(monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).parents[1] / "apps")
-    works = importlib.import_module("benchmarks.tracks.trial").TRACKS["scratch"]
+    works = importlib.import_module("benchmarks.trial").TRACKS["scratch"]
     vgg, resnet = (set(work.knobs("torch_pruning")) for work in works)
     assert len(vgg) == 5 and vgg < resnet
     assert {knob.split()[2] for knob in resnet - vgg} == {"inner"}
@@ -103,5 +102,5 @@ def test_only_a_residual_network_tries_leaving_its_streams_whole(monkeypatch):
 
 def test_only_resnet20_is_thin_enough_to_try_multiples_of_four(monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).parents[1] / "apps")
-    works = importlib.import_module("benchmarks.tracks.trial").TRACKS["scratch"]
+    works = importlib.import_module("benchmarks.trial").TRACKS["scratch"]
     assert [work.knobs("narrow") for work in works] == [["16", "8"], ["16", "8", "4"]]

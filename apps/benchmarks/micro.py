@@ -1,107 +1,64 @@
 """Ratios that need no training run. Each pair is timed in turns, so that noise hits both alike."""
 
-import gc
-import json
 import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from pathlib import Path
 from statistics import median
 from typing import Any
-from unittest import mock
 
 import keras
 import numpy as np
 import psutil
 import tensorflow as tf
 
-from benchmarks.tracks.own_code import ViT
-from keras_prunetrain import PruneTrainCallback, analyze, build_model, prune, width_spec
-from keras_prunetrain.batches.parts import Part
-from keras_prunetrain.cli.recipe import compile_sgd
-from keras_prunetrain.data import load_data
-from keras_prunetrain.graph.cost import Cost
+from keras_prunetrain import PruneTrainCallback, build_model
+from keras_prunetrain.backends import Feed
+from keras_prunetrain.backends.tensorflow.inference import median_seconds
+from keras_prunetrain.backends.tensorflow.penalty import Penalty
+from keras_prunetrain.backends.tensorflow.runner import Runner
+from keras_prunetrain.backends.tensorflow.train_step import StepInputs, StepTotals, TrainStep
 from keras_prunetrain.internals.trainer import build_training_state
-from keras_prunetrain.models.blocks import classifier
-from keras_prunetrain.models.resnet import cifar_resnet
-from keras_prunetrain.sparsity.penalty import Penalty
-from keras_prunetrain.sparsity.plan import Prunable
-from keras_prunetrain.sparsity.scoring import Scorer
-from keras_prunetrain.sparsity.switches import Switches
-from keras_prunetrain.step import batch_norm_kernels
-from keras_prunetrain.step.runner import Runner
-from keras_prunetrain.step.train_step import Knobs, Tally, TrainStep
-from keras_prunetrain.surgery.fading import Fader
+from keras_prunetrain.policy.plan import Plan, Prunable
+from keras_prunetrain.policy.switches import Switches
 
 Figures = dict[str, float]
-PAPER_WIDTHS = Path(__file__).parents[1] / "paper" / "cifar10_resnet32.widths.json"
 
 
-def _seconds(functions: list[Callable[[], Any]], turns: int) -> list[float]:
-    times: list[list[float]] = [[] for _ in functions]
-    for _ in range(turns):
-        for function, own in zip(functions, times, strict=True):
-            started = time.perf_counter()
-            function()
-            own.append(time.perf_counter() - started)
-    return [median(own) for own in times]
+def _compile(model: Any, rate: float) -> None:
+    for weight in model.trainable_weights:
+        weight.regularizer = keras.regularizers.L2(2.5e-4)
+    loss = keras.losses.CategoricalCrossentropy(from_logits=True, dtype="float32")
+    model.compile(keras.optimizers.SGD(rate, 0.9), loss, metrics=["accuracy"], jit_compile=False)
 
 
-def _step(
-    model: Any, penalized: bool = False, scored: bool = False, fast: bool = True
-) -> Callable[[], Any]:
-    batch = [Part((tf.random.normal((128, 32, 32, 3)), tf.one_hot(tf.zeros(128, "int32"), 10)))]
+def _step(model: Any, pruning: bool = False, fast: bool = True) -> Callable[[], Any]:
+    data = tf.random.normal((128, 32, 32, 3)), tf.one_hot(tf.zeros(128, "int32"), 10)
     if not model.compiled:
-        compile_sgd(model, 1e-3)
-        build_training_state(model, batch[0].data)
-    graph = Prunable(model)
-    switches, layers = Switches(graph), model.layers if fast else []
-    penalty = Penalty(graph) if penalized else None
-    scorer, fader = (Scorer(switches), Fader(switches)) if scored else (None, None)
-    runner = Runner(model, TrainStep(model, penalty, scorer, fader, [], layers, None).__call__)
-    zero = tf.zeros((), "float64")
-    inputs = Knobs(1e-4, scores=scored).on_device(), fader.masks if fader else zero
-    step = partial(
-        runner.one, batch, True, inputs, Tally(zero, zero, scorer.totals if scorer else zero)
-    )
-    step()
+        _compile(model, 1e-3)
+        build_training_state(model, data)
+    graph, feed = Prunable(model), Feed(model.distribute_strategy)
+    feed.start(iter(tf.data.Dataset.from_tensors(data)), 1)
+    penalty, switches = (Penalty(graph), Switches(graph)) if pruning else (None, None)
+    train_step = TrainStep(model, penalty, switches, [], model.layers if fast else [], None)
+    masks = switches.masks(Plan(), Plan()) if switches else ()
+    inputs = StepInputs(1e-4, scores=pruning, masks=masks).on_device()
+    totals = [tf.zeros(shape, "float64") for shape in ((), (), switches.length if switches else 0)]
+    runner = Runner(model, feed, train_step.__call__)
+    (step := partial(runner.one, feed.next() or [], inputs, StepTotals(*totals)))()
     return step
 
 
-def step_overhead(dataset: str) -> Figures:
+def step_overhead() -> Figures:
     figures = {}
     for name in ("vgg11", "resnet32"):
         model = build_model(name)
-        steps = [_step(model), _step(model, penalized=True, scored=True), _step(model, fast=False)]
-        fast, pruning, stock = _seconds(steps, 15)
+        steps = [_step(model), _step(model, pruning=True), _step(model, fast=False)]
+        fast, pruning, stock = median_seconds(steps, 15)
         figures[f"{name}: step with penalty and scoring / without"] = pruning / fast
         figures[f"{name}: fast step / stock step"] = fast / stock
     return figures
-
-
-def ragged_step(dataset: str) -> Figures:
-    """ResNet20 with three channels less in each layer, as the paper's rule may leave it."""
-    dense = build_model("resnet20")
-    spec = width_spec(dense)
-    widths = {name: n if name == "logits" else n - 3 for name, n in spec["widths"].items()}
-    ragged = build_model("resnet20", widths={**spec, "widths": widths})
-    with mock.patch.object(batch_norm_kernels, "ROUND_WIDTHS", {}):
-        plain = _step(ragged)
-    full, ours, fused = _seconds([_step(dense), _step(ragged), plain], 15)
-    return {
-        "ragged ResNet20 step / dense step": ours / full,
-        "the same with the fused batch norm alone": fused / full,
-    }
-
-
-def paper_step(dataset: str) -> Figures:
-    """ResNet32 as the paper's recipe leaves it. Only its step has the penalty, as in training."""
-    pruned = build_model("resnet32", widths=json.loads(PAPER_WIDTHS.read_text()))
-    steps = [_step(build_model("resnet32")), _step(pruned, penalized=True)]
-    dense, ours = _seconds(steps, 31)
-    return {"step of the paper's pruned ResNet32 / dense step": ours / dense}
 
 
 class _CallTimer(keras.callbacks.Callback):
@@ -122,7 +79,7 @@ class _CallTimer(keras.callbacks.Callback):
         self._other.release()
 
 
-def tiny_step(dataset: str) -> Figures:
+def tiny_step() -> Figures:
     """With steps this short, any work of ours on the host shows, as it would beside a GPU."""
     keras.config.set_dtype_policy("float32")
     calls, steps = 400, 32
@@ -150,61 +107,13 @@ def tiny_step(dataset: str) -> Figures:
     }
 
 
-def input_pipeline(dataset: str) -> Figures:
-    batches = load_data(dataset).train(128, augment="crop_flip").take(50)
-    step, fifty = _seconds([_step(build_model("resnet20")), lambda: [0 for _ in batches]], 5)
-    return {"ResNet20 step / time to deliver its batch": step / (fifty / 50)}
-
-
-def memory_ratio(name: str) -> float:
-    """The estimate of a step's memory over the peak that TensorFlow's allocator reports."""
-    gc.collect()
-    before = tf.config.experimental.get_memory_info("CPU:0")["current"]
-    model = build_model(name)
-    step = _step(model)
-    tf.config.experimental.reset_memory_stats("CPU:0")
-    step()
-    peak = tf.config.experimental.get_memory_info("CPU:0")["peak"] - before
-    return Cost.of(Prunable(model)).memory(128, slots=1) / peak
-
-
-def memory_estimate(dataset: str) -> Figures:
-    return {
-        f"{name}: estimated / measured memory": memory_ratio(name) for name in ("vgg11", "resnet32")
-    }
-
-
-def _with_dead_channels(model: Any) -> Any:
-    for binding in Prunable(model).with_role("reads", "writes"):
-        binding.variable.assign(binding.variable.numpy() * (binding.index % 4 > 0))
-    return model
-
-
-def surgery_speed(dataset: str) -> Figures:
-    def clone(model: Any) -> None:
-        keras.models.clone_model(model).set_weights(model.get_weights())
-
-    keras.config.set_dtype_policy("float32")
-    figures = {}
-    for name in ("ResNet50", "DenseNet201"):
-        model = _with_dead_channels(getattr(keras.applications, name)(weights=None))
-        ours, cloning = _seconds([partial(prune, model), partial(clone, model)], 2)
-        figures[f"{name}: prune / clone_model and copy"] = ours / cloning
-    models = []
-    for blocks in (9, 90):
-        images = keras.Input((32, 32, 3))
-        models.append(keras.Model(images, classifier(cifar_resnet(images, blocks), 10)))
-    shallow, deep = _seconds([partial(prune, _with_dead_channels(m)) for m in models], 2)
-    return {**figures, "prune at ten times ResNet56's depth / at its depth": deep / shallow}
-
-
-def memory_after_rebuilds(dataset: str) -> Figures:
+def memory_after_rebuilds() -> Figures:
     """A channel is made dead in each epoch, so that each ends with a rebuild."""
     keras.config.set_dtype_policy("float32")
     blocks = [[keras.layers.Conv2D(64, 3), keras.layers.BatchNormalization()] for _ in range(4)]
     head = [keras.layers.GlobalAveragePooling2D(), keras.layers.Dense(10)]
     model = keras.Sequential([keras.Input((16, 16, 3)), *sum(blocks, []), *head])
-    compile_sgd(model, 0.0)
+    _compile(model, 0.0)
     resident = []
 
     def kill(epoch: int, logs: Any) -> None:
@@ -222,24 +131,6 @@ def memory_after_rebuilds(dataset: str) -> Figures:
     return {"resident memory after 30 rebuilds / after 3": resident[30] / resident[3]}
 
 
-def analysis_time(dataset: str) -> Figures:
-    """The seconds of `analyze`. The ViTs are subclassed, so their code is traced and probed."""
-
-    def vit(depth: int) -> Any:
-        model = ViT(10, depth=depth)
-        model(np.zeros((1, 32, 32, 3), "float32"))
-        return model
-
-    models = {"ResNet50": keras.applications.ResNet50(weights=None)}
-    models |= {f"a ViT of {depth} blocks": vit(depth) for depth in (12, 48)}
-    seconds = {}
-    for name, model in models.items():
-        started = time.perf_counter()
-        analyze(model, data=np.zeros((1, 32, 32, 3), "float32") if type(model) is ViT else None)
-        seconds[f"Seconds to analyze {name}"] = time.perf_counter() - started
-    return seconds
-
-
-def run(name: str, dataset: str, precision: str) -> Figures:
+def run(name: str, precision: str) -> Figures:
     keras.config.set_dtype_policy(precision)
-    return globals()[name](dataset)
+    return globals()[name]()

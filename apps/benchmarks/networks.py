@@ -1,77 +1,101 @@
-"""The benchmark's Keras networks, dense and uniformly narrow."""
+"""The tracks' Keras networks: dense, and as each rival makes them smaller."""
 
-import math
 from typing import Any
 
 import keras
 import numpy as np
 from keras import layers
 
-from benchmarks.job import WARM_UP
-from keras_prunetrain import analyze, width_spec
-from keras_prunetrain.cli import recipe
-from keras_prunetrain.data import ImageData
+from benchmarks.trial import ALLOWANCE, Trial
+from keras_prunetrain import width_spec
 from keras_prunetrain.models.blocks import classifier, conv_norm_relu
 from keras_prunetrain.models.catalog import make_model, narrowed
+from keras_prunetrain.policy.importance import downsamples
+from keras_prunetrain.policy.objective import MACS
+from keras_prunetrain.policy.plan import Cut, Plan, Prunable
+from keras_prunetrain.saving.widths import plan_for_spec
+from keras_prunetrain.surgery.prune import smaller_copy
+
+# Each convolution's width, and those that a pooling follows.
+_VGGS = {
+    "half_vgg11": ((32, 64, 128, 128, 256, 256, 256, 256), (0, 1, 3, 5)),
+    "small_vgg": ((32, 64, 128, 128), (0, 1, 2, 3)),
+}
 
 
-def build(name: str, data: ImageData) -> Any:
-    images, classes = keras.Input(data.input_shape, name="images"), len(data.class_names)
-    if name.startswith("plain"):
-        return _plain(images, classes, normalized=name == "plain_sgd")
-    if name != "small_vgg":
-        return make_model(name, images, classes, recipe.normalizer(data))
-    x = recipe.normalizer(data)(images)
-    for index, width in enumerate((32, 64, 128, 128)):
-        x = layers.MaxPooling2D(name=f"pool{index}")(conv_norm_relu(x, f"conv{index}", width))
-    return keras.Model(images, classifier(x, classes), name=name)
+def dense(trial: Trial, classes: int) -> Any:
+    keras.config.set_dtype_policy(trial.precision)
+    keras.utils.set_random_seed(trial.seed)
+    work = trial.work
+    if work.is_pretrained:
+        base = keras.models.load_model(trial.pretrained, compile=False)
+        for layer in base.layers[1:]:
+            layer.dtype_policy = trial.precision
+        head = layers.Dense(classes, dtype="float32", name="logits")
+        # Copied, so that the symbolic tensors have the new precision too.
+        model = keras.Model(base.input, head(base.layers[-2].output))
+        return smaller_copy(model, lambda graph: Plan())
+    images = keras.Input((work.image_size, work.image_size, 3), name="images")
+    normalize = layers.Rescaling(1 / 64, -1.9, dtype="float32")
+    if work.network not in _VGGS:
+        return make_model(work.network, images, classes, normalize)
+    x, (widths, pools) = normalize(images), _VGGS[work.network]
+    for index, width in enumerate(widths):
+        x = conv_norm_relu(x, f"conv{index}", width)
+        x = layers.MaxPooling2D()(x) if index in pools else x
+    return keras.Model(images, classifier(x, classes))
 
 
-def _plain(images: Any, classes: int, normalized: bool) -> Any:
-    stack = [images, layers.Rescaling(1 / 255)]
-    for width in (32, 64):
-        stack.append(layers.Conv2D(width, 3, use_bias=not normalized))
-        stack += [layers.BatchNormalization()] if normalized else []
-        stack += [layers.ReLU(), layers.MaxPooling2D()]
-    head = [layers.Flatten(), layers.Dense(128, activation="relu"), layers.Dense(classes)]
-    return keras.Sequential([*stack, *head])
+def macs(model: Any, size: int) -> float:
+    return MACS.cost(_graph(model, size))
 
 
-class _WarmedUp(keras.optimizers.schedules.LearningRateSchedule):
-    def __init__(self, schedule: Any, steps: float) -> None:
-        self._schedule, self._steps = schedule, steps
-
-    def __call__(self, step: Any) -> Any:
-        share = (keras.ops.cast(step, "float32") + 1) / self._steps
-        return self._schedule(step) * keras.ops.minimum(share, 1.0)
+def _graph(model: Any, size: int) -> Prunable:
+    return Prunable(model, (), [(1, size, size, 3)])
 
 
-def compile_for(name: str, model: Any, learning_rate: float, steps: int) -> None:
-    schedule = recipe.step_schedule(learning_rate, steps)
-    if name == "plain_adam":
-        loss = keras.losses.CategoricalCrossentropy(from_logits=True)
-        model.compile("adam", loss, metrics=["accuracy"])
-    elif name == "plain_sgd":
-        recipe.compile_sgd(model, schedule, weight_decay=0)
-    else:
-        recipe.compile_sgd(model, _WarmedUp(schedule, WARM_UP * steps))
+def rival(trial: Trial, model: Any) -> tuple[Any, int] | None:
+    """The arm's network and its image size; `None` if its knob can't give so few FLOPs."""
+    size = trial.work.image_size
+    graph = _graph(model, size)
+    limit = ALLOWANCE * trial.flops * MACS.cost(graph, Plan())
+    if trial.arm == "narrow":
+        spec = _narrow_spec(graph, int(trial.knob), limit)
+        return spec and (narrowed(model, spec), size)
+    if trial.arm == "shallow":
+        plan = _without_blocks(graph, trial.knob, limit)
+        return (smaller_copy(model, lambda graph: plan), size) if plan else None
+    if trial.arm == "low_resolution":
+        return model, next(n for n in range(size, 0, -2) if macs(model, n) <= limit)
+    return model, size
 
 
-def uniformly_narrow(model: Any, flops_ratio: float) -> Any:
-    """`model` with all widths scaled alike, at round numbers, and nearest to `flops_ratio`."""
-    spec, dense = width_spec(model), analyze(model).flops
-    choices = {
-        tuple(w if name == "logits" else _round(w * scale) for name, w in spec["widths"].items())
-        for scale in math.sqrt(flops_ratio) * np.linspace(0.88, 1.12, 13)
-    }
-    models = [
-        narrowed(model, {**spec, "widths": dict(zip(spec["widths"], widths, strict=True))})
-        for widths in sorted(choices)
-    ]
-    return min(models, key=lambda narrow: abs(analyze(narrow).flops / dense - flops_ratio))
+def _narrow_spec(graph: Prunable, block: int, limit: float) -> Any:
+    """The widest uniform scaling that fits, with widths at multiples of `block`."""
+    spec = width_spec(graph.model)
+    for scale in np.arange(1, 0, -0.01):
+        widths = {
+            name: width if name == "logits" else max(1, round(width * scale / block)) * block
+            for name, width in spec["widths"].items()
+        }
+        if MACS.cost(graph, plan_for_spec(graph, {**spec, "widths": widths})) <= limit:
+            return {**spec, "widths": widths}
+    return None
 
 
-def _round(width: float) -> int:
-    """To the blocks that the budget uses. Ragged widths would slow this arm, and flatter ours."""
-    block = 32 if width > 128 else 16 if width > 16 else 8
-    return max(1, round(width / block)) * block
+def _without_blocks(graph: Prunable, kept: str, limit: float) -> Plan | None:
+    """Deletes all residual blocks, then puts back as many as fit, the `kept` ones first."""
+    branches = [branch for branch in graph.branches.values() if branch.gate]
+    cuts = [Cut(*branch.key) for branch in branches]
+    centre = {"middle": (len(cuts) - 1) / 2, "last": len(cuts) - 1}.get(kept, 0)
+    ranks = [abs(index - centre) for index in range(len(cuts))]
+    if kept == "strided":  # Then the first of the rest: for ResNet20, the usual ResNet8.
+        if not any(strided := list(map(downsamples, branches))):
+            return None
+        ranks = [-1 if first else rank for first, rank in zip(strided, ranks, strict=True)]
+    for cut in [cuts[index] for index in np.argsort(ranks, kind="stable")]:
+        fewer = [other for other in cuts if other != cut]
+        if MACS.cost(graph, Plan(cuts=tuple(fewer))) <= limit:
+            cuts = fewer
+    plan = Plan(cuts=tuple(cuts))
+    return plan if MACS.cost(graph, plan) <= limit else None

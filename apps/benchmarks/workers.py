@@ -10,15 +10,11 @@ import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import numpy as np
 
-from keras_prunetrain.cli.kernels import prefer_onednn
-from keras_prunetrain.cli.quiet import quiet_startup
+from prunetrain_command.environment import prefer_onednn, quiet_startup
 
-# These run as a user's own program does, on the kernels that TensorFlow picks for the CPU.
-_DEFAULT_KERNELS = ("stock", "callback")
 # Without these, glibc hands each large tensor back to the system, and PyTorch's step can take twice
 # as long. TensorFlow has an allocator of its own.
 _TUNED_ALLOCATOR = {
@@ -66,16 +62,21 @@ def restart_if_moved(paths: list[Path]) -> None:
 
 
 def in_new_process(function: str, *arguments: Any, arm: str | None = None) -> Any:
-    with (
-        mock.patch.dict(os.environ, _TUNED_ALLOCATOR if "torch" in function else {}),
-        ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,
-    ):
-        return pool.submit(_call, function, arguments, arm).result()
+    added = {
+        k: v for k, v in _TUNED_ALLOCATOR.items() if "torch" in function and k not in os.environ
+    }
+    os.environ.update(added)
+    try:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            return pool.submit(_call, function, arguments, arm).result()
+    finally:
+        for name in added:
+            del os.environ[name]
 
 
 def _call(function: str, arguments: tuple[Any, ...], arm: str | None) -> Any:
     module, name = function.split(":")
-    if arm not in _DEFAULT_KERNELS:
+    if arm != "stock":  # That one runs as a user's program does, on TensorFlow's own choice.
         prefer_onednn()
     with quiet_startup():
         if "torch" not in module:

@@ -1,4 +1,4 @@
-"""This process's place among the workers, read from `TF_CONFIG` before TensorFlow is imported."""
+"""This process's place among the workers, read from `TF_CONFIG` before the workers connect."""
 
 import json
 import os

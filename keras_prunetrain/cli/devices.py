@@ -6,7 +6,7 @@ from typing import Any
 
 import tensorflow as tf
 
-from keras_prunetrain.distribution import local_replicas, worker_count
+from keras_prunetrain.backends.tensorflow.distribution import local_replicas, worker_count
 from keras_prunetrain.processor import cpu_features
 
 

@@ -1,40 +1,31 @@
 """`--export`: files for phones and other runtimes, each checked in the runtime that it is for."""
 
 import statistics
-import time
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import keras
 import numpy as np
 import tensorflow as tf
 
 from keras_prunetrain.cli import ownership
-from keras_prunetrain.cli.converting import convert
-from keras_prunetrain.cli.finished import BATCH_SIZE, FinishedRun, as_probabilities
-from keras_prunetrain.cli.outputs import tensorflow_writing
-from keras_prunetrain.cli.quiet import quiet_startup
+from keras_prunetrain.cli.finished import BATCH_SIZE, FinishedRun
 from keras_prunetrain.cli.summary import text_table
 from keras_prunetrain.data import ImageData
-from keras_prunetrain.drafts import drafting
+from keras_prunetrain.exporting.converting import convert
+from keras_prunetrain.exporting.runtimes import Result, as_probabilities, run_file
+from keras_prunetrain.exporting.saved_model import tensorflow_writing
+from keras_prunetrain.saving.files import drafting
+from prunetrain_command.environment import quiet_startup
 
 CALIBRATION_IMAGES = 300
 # A float file whose probabilities are further than this from Keras's is wrong.
 TOLERANCE = 1e-3
 # An int8 file that loses more accuracy than this gets a warning.
 INT8_LOSS = 0.01
-
-Runtime = Callable[[np.ndarray], np.ndarray]
-
-
-class Result(NamedTuple):
-    """For each held-out image in turn, one at a time: the probabilities and the seconds."""
-
-    probabilities: np.ndarray
-    seconds: list[float]
 
 
 def export(run: FinishedRun, formats: list[str], data: ImageData) -> None:
@@ -92,7 +83,7 @@ def write_and_run(
         tf.device("CPU"),
     ):
         convert(model, kind, path, data, calibration_images)
-        return _run(_onnx(path) if kind == "onnx" else _litert(path), images)
+        return run_file(path, kind, images)
 
 
 @contextmanager
@@ -108,31 +99,6 @@ def explained(target: str) -> Iterator[None]:
         raise ValueError(
             f"This network can't be exported to {target}. {type(error).__name__}: {cause}"
         ) from error
-
-
-def _litert(path: Path) -> Runtime:
-    from ai_edge_litert.interpreter import Interpreter
-
-    runner = Interpreter(str(path), num_threads=1).get_signature_runner("serving_default")
-    return lambda images: next(iter(runner(images=images).values()))
-
-
-def _onnx(path: Path) -> Runtime:
-    import onnxruntime
-
-    options = onnxruntime.SessionOptions()
-    options.intra_op_num_threads = 1
-    session = onnxruntime.InferenceSession(path, options, ["CPUExecutionProvider"])
-    return lambda images: session.run(None, {session.get_inputs()[0].name: images})[0]
-
-
-def _run(runtime: Runtime, images: Iterable[np.ndarray]) -> Result:
-    outputs, seconds = [], []
-    for image in images:
-        started = time.perf_counter()
-        outputs.append(runtime(image[None]))
-        seconds.append(time.perf_counter() - started)
-    return Result(as_probabilities(np.concatenate(outputs)), seconds)
 
 
 def _size(path: Path) -> str:

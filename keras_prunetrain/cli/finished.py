@@ -2,7 +2,6 @@
 
 import json
 import warnings
-from dataclasses import asdict
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -10,19 +9,14 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from keras_prunetrain.checkpoints.files import stored_identity
 from keras_prunetrain.cli import ownership
 from keras_prunetrain.data.decode import Framing
-from keras_prunetrain.drafts import write_text
+from keras_prunetrain.exporting.runtimes import as_probabilities
+from keras_prunetrain.saving.checkpoint import stored_identity
+from keras_prunetrain.saving.formats import PREPROCESSING
 
 FILE = ownership.PREPROCESSING
-FORMAT = "keras-prunetrain-preprocessing"
-VERSION = 1
 BATCH_SIZE = 64
-
-
-def write_preprocessing(folder: Path, framing: Framing) -> None:
-    write_text(folder / FILE, json.dumps({"format": FORMAT, "version": VERSION, **asdict(framing)}))
 
 
 class FinishedRun:
@@ -41,13 +35,8 @@ class FinishedRun:
         """How training fitted images to the model."""
         if not (self.folder / FILE).exists():
             return self._framing_of_an_earlier_release()
-        stored = json.loads((self.folder / FILE).read_text())
-        if stored["version"] > VERSION:
-            raise ValueError(
-                f"{self.folder / FILE} is from a newer release; upgrade keras-prunetrain. This one "
-                f"reads version {VERSION}. Received: version {stored['version']}"
-            )
-        return Framing(tuple(stored["shape"]), stored["centre"], tuple(stored["levels"]))
+        shape, centre, levels = PREPROCESSING.read(self.folder / FILE, "shape", "centre", "levels")
+        return Framing(tuple(shape), centre, tuple(levels))
 
     def _framing_of_an_earlier_release(self) -> Framing:
         shape = tuple(self._served.signatures["serving_default"].inputs[0].shape[1:])
@@ -63,10 +52,3 @@ class FinishedRun:
 
     def probabilities(self, images: Any) -> np.ndarray:
         return as_probabilities(self._served.serve(tf.cast(images, "float32")).numpy())
-
-
-def as_probabilities(outputs: np.ndarray) -> np.ndarray:
-    """From logits. A model that ends in a softmax gives them already."""
-    if (outputs >= 0).all() and np.allclose(outputs.sum(-1), 1, atol=1e-3):
-        return outputs
-    return tf.nn.softmax(outputs).numpy()

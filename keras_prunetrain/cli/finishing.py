@@ -1,21 +1,25 @@
 """From the trained model to a finished output folder."""
 
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import keras
 import tensorflow as tf
 
+from keras_prunetrain.backends.tensorflow.inference import model_speeds
 from keras_prunetrain.cli import outputs, ownership
-from keras_prunetrain.cli.finished import BATCH_SIZE, FinishedRun, write_preprocessing
+from keras_prunetrain.cli.finished import BATCH_SIZE, FinishedRun
 from keras_prunetrain.data import ImageData
+from keras_prunetrain.exporting.folding import portable_copy
+from keras_prunetrain.exporting.gating import gate_channels
 from keras_prunetrain.graph.channels import ChannelGraph
 from keras_prunetrain.graph.cost import Cost
 from keras_prunetrain.reporting.evaluation import evaluate
 from keras_prunetrain.reporting.gallery import Gallery
-from keras_prunetrain.reporting.inference import model_speeds
-from keras_prunetrain.surgery.folding import portable_copy
-from keras_prunetrain.surgery.gating import gate_channels
+from keras_prunetrain.reporting.report import write_report
+from keras_prunetrain.saving.formats import PREPROCESSING
+from keras_prunetrain.saving.run_log import save_run_log
 
 _PUBLIC_DATA = ("Bundled ", "tensorflow-datasets ")
 
@@ -41,13 +45,15 @@ def finish(flags: Any, folder: Path, model: Any, data: ImageData, log: dict[str,
     keras.config.set_dtype_policy("float32")
     portable = portable_copy(model)
     outputs.write_results(folder, portable, data.input_shape, data.class_names)
-    write_preprocessing(folder, data.framing)
+    PREPROCESSING.write(folder / ownership.PREPROCESSING, **asdict(data.framing))
     batches, scored = data.test(BATCH_SIZE), f"{data.test_size:,} held-out images"
     answers, gallery = FinishedRun(folder).probabilities, Gallery(data.class_names)
     evaluation = evaluate(answers, batches, data.class_names, scored, gallery.add)
     gallery.write(folder / ownership.GALLERY, scored)
     gating = _compare_gating(portable, flags.threshold, data) if flags.method == "gating" else None
-    outputs.write_log(folder, {**log, "evaluation": evaluation, "gating": gating})
+    log = {**log, "evaluation": evaluation, "gating": gating}
+    write_report(log, folder / ownership.REPORT)
+    save_run_log(log, folder / ownership.RUN_LOG)
 
 
 def _compare_gating(model: Any, threshold: float, data: ImageData) -> dict[str, Any]:

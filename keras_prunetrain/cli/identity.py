@@ -6,9 +6,9 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from keras_prunetrain.checkpoints.migration import EARLIER_DEFAULTS
 from keras_prunetrain.cli.options import FREE_FLAGS
 from keras_prunetrain.data import ImageData
+from keras_prunetrain.saving.checkpoint_migration import EARLIER_DEFAULTS
 
 DATA_SIZE, DATA, WEIGHTS = "the data", "data fingerprint", "weights fingerprint"
 DATA_FLAGS = ("dataset", "validation_fraction", "max_examples")

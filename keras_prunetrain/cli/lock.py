@@ -7,7 +7,7 @@ from pathlib import Path
 
 import filelock
 
-from keras_prunetrain.drafts import writing
+from keras_prunetrain.saving.files import writing
 
 FILE = ".prunetrain.lock"
 

@@ -1,17 +1,28 @@
-"""The command's entry point."""
+"""The command: from its flags to training, predicting, scoring or exporting."""
 
 import contextlib
-import logging
 import sys
 import warnings
 from pathlib import Path
 from typing import Any
 
-from keras_prunetrain.cli import cluster, options, ownership, replacing
-from keras_prunetrain.cli.kernels import prefer_onednn
+from keras_prunetrain.cli import (
+    cluster,
+    exporting,
+    options,
+    ownership,
+    replacing,
+    reuse,
+    scoring,
+    using,
+)
+from keras_prunetrain.cli.devices import make_strategy
+from keras_prunetrain.cli.finished import FinishedRun
 from keras_prunetrain.cli.lock import locked
-from keras_prunetrain.cli.quiet import quiet_startup
-from keras_prunetrain.drafts import WriteError
+from keras_prunetrain.cli.run import run
+from keras_prunetrain.reporting.report import write_report
+from keras_prunetrain.saving.files import WriteError
+from prunetrain_command.environment import quiet_startup
 
 USAGE = """Trains a CNN and shrinks it while it trains.
 
@@ -60,8 +71,6 @@ def _run(flags: Any) -> None:
 
 
 def _compare(flags: Any) -> None:
-    from keras_prunetrain.reporting.report import write_report
-
     path = Path(flags.output_dir or "runs") / "comparison.html"
     if path.exists() and not flags.overwrite:
         raise ValueError(f"{path} exists. Pass --overwrite, or another --output_dir.")
@@ -71,16 +80,7 @@ def _compare(flags: Any) -> None:
 
 def _train_and_use(flags: Any, folder: Path, is_chief: bool) -> None:
     trains = _trains(flags, folder)
-    if flags.fast_step:
-        prefer_onednn()
     with quiet_startup():
-        from keras_prunetrain.cli import exporting, reuse, scoring, using
-        from keras_prunetrain.cli.devices import make_strategy
-        from keras_prunetrain.cli.finished import FinishedRun
-        from keras_prunetrain.cli.run import run
-
-        logging.getLogger("tensorflow").setLevel(logging.ERROR)
-        logging.getLogger("absl").setLevel(logging.ERROR)
         strategy = make_strategy(flags.cpu_devices, flags.worker_timeout)
     photos = using.photos_in(flags.predict) if flags.predict else []
     # With --csv, the standard output has nothing but the table.

@@ -1,21 +1,21 @@
-"""The command's flags. Nothing here imports TensorFlow, so mistakes are reported at once."""
+"""The command's flags."""
 
 import difflib
 import importlib.util
 import math
-import re
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
+import keras
 from absl import flags
 
 from keras_prunetrain.cli.flagfile import expand_flagfiles
+from keras_prunetrain.data import AUGMENTATIONS
 from keras_prunetrain.data.limits import MAX_IMAGE_SIZE
+from keras_prunetrain.models.catalog import MODELS
+from keras_prunetrain.settings import LR_SCALINGS, Settings
 
-MODELS = ("resnet20", "resnet32", "resnet56", "resnet50", "resnet50_imagenet", "vgg11", "vgg13")
 METHODS = ("prunetrain", "dense", "ssl", "one_shot", "gating")
-AUGMENTATIONS = ("none", "flip", "crop_flip", "resized_crop", "randaugment", "mixup", "cutmix")
 PRECISIONS = ("auto", "float32", "mixed_bfloat16", "mixed_float16")
 # For each format of --export: the extra that it needs, and the modules in that.
 EXPORT_NEEDS = {
@@ -68,7 +68,7 @@ def define_flags() -> flags.FlagValues:
     side = (int, f"a whole number from 1 to {MAX_IMAGE_SIZE}", lambda n: 1 <= n <= MAX_IMAGE_SIZE)
 
     models = f"{', '.join(MODELS)}, or a name in keras.applications."
-    flags.DEFINE_string("model", MODELS[0], models, **into)
+    flags.DEFINE_string("model", "resnet20", models, **into)
     flags.DEFINE_string("weights", "imagenet", "For those: imagenet, none or a file.", **into)
     flags.DEFINE_string("initial_model", None, "A .keras file to train instead of --model.", **into)
     flags.DEFINE_string("widths", None, "A widths.json: train --model at those widths.", **into)
@@ -111,19 +111,39 @@ def define_flags() -> flags.FlagValues:
     number("cpu_devices", None, count, "Train on this many logical CPUs, not on the GPUs.")
     number("worker_timeout", 600.0, positive, "Seconds to wait for another worker.")
 
-    number("penalty_ratio", 0.2, fraction, "The group lasso's share of the first loss.")
-    number("target_flops", 0.5, share, "The share of the FLOPs to end with.", optional=True)
+    number(
+        "penalty_ratio",
+        Settings.penalty_ratio,
+        fraction,
+        "The group lasso's share of the first loss.",
+    )
+    number(
+        "target_flops",
+        Settings.target_flops,
+        share,
+        "The share of the FLOPs to end with.",
+        optional=True,
+    )
     number("interval", None, positive, "Epochs between rebuilds. Default: from --epochs.")
-    number("threshold", 1e-4, amount, "The weight under which a channel is dead.")
-    number("round_to", 8, count, "Pruned widths are multiples of this.")
+    number("threshold", Settings.threshold, amount, "The weight under which a channel is dead.")
+    number("round_to", Settings.round_to, count, "Pruned widths are multiples of this.")
     flags.DEFINE_list("exclude", [], "Layers, or glob patterns, that keep their width.", **into)
-    flags.DEFINE_bool("grow_batch", True, "Grow the batch into the freed memory.", **into)
+    flags.DEFINE_bool(
+        "grow_batch", Settings.grow_batch, "Grow the batch into the freed memory.", **into
+    )
     number("max_batch_size", None, count, "The largest batch. Default: grow only in long runs.")
     number("memory_limit", None, positive, "Bytes for a step. Default: the dense model's.")
-    choice("lr_scaling", ("auto", "linear", "sqrt", "none"), "How the rate follows the batch.")
-    flags.DEFINE_bool("fast_step", True, "Use fused batch norm and other fast kernels.", **into)
+    choice("lr_scaling", LR_SCALINGS, "How the rate follows the batch.")
+    flags.DEFINE_bool(
+        "fast_step", Settings.fast_step, "Use fused batch norm and other fast kernels.", **into
+    )
     number("prune_epoch", None, count, "For --method=one_shot. Default: half of --epochs.")
-    number("finetune_epochs", 0, whole, "Extra epochs at the end, without the penalty.")
+    number(
+        "finetune_epochs",
+        Settings.finetune_epochs,
+        whole,
+        "Extra epochs at the end, without the penalty.",
+    )
     return values
 
 
@@ -164,10 +184,7 @@ def _model_name(name: str) -> str:
     """Ours are in lower case, and come first. Keras's may be written in any case."""
     if name in MODELS:
         return name
-    # Read from the source, as importing Keras takes seconds.
-    spec: Any = importlib.util.find_spec("keras")
-    source = (Path(spec.origin).parent / "applications" / "__init__.py").read_text()
-    names = {found.lower(): found for found in re.findall(r" as ([A-Z]\w+)", source)}
+    names = {found.lower(): found for found in dir(keras.applications) if found[0].isupper()}
     if name.lower() not in names:
         close = difflib.get_close_matches(name.lower(), [*MODELS, *names], 1)
         raise ValueError(

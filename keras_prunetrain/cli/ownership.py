@@ -1,18 +1,15 @@
 """Which files in an output folder the command wrote. It replaces and deletes no others."""
 
-import json
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
-from keras_prunetrain.checkpoints.files import DRAFT, checkpoint_files, stored_identity
-from keras_prunetrain.drafts import write_text
-from keras_prunetrain.reporting.run_log import FILE_NAME as RUN_LOG
-from keras_prunetrain.reporting.run_log import load_run_log
+from keras_prunetrain.saving.checkpoint import DRAFT, checkpoint_files, stored_identity
+from keras_prunetrain.saving.formats import FILE_LIST
+from keras_prunetrain.saving.run_log import FILE_NAME as RUN_LOG
+from keras_prunetrain.saving.run_log import load_run_log
 
 LIST = ".prunetrain-files.json"
-FORMAT = "keras-prunetrain-files"
-VERSION = 1
 
 CHECKPOINTS, METRICS, REPORT = "checkpoints", "metrics.csv", "report.html"
 MODEL, SAVED_MODEL, GALLERY = "model.keras", "saved_model", "mistakes_with_your_photos.html"
@@ -43,17 +40,8 @@ def own_names(folder: Path) -> set[str]:
     """The names in `folder` that the command has written, or was about to."""
     if not (path := folder / LIST).exists():
         return _names_of_an_unlisted_run(folder)
-    try:
-        stored = json.loads(path.read_bytes())
-        version, names = int(stored["version"]), set(stored["names"])
-    except (ValueError, LookupError, TypeError):
-        raise ValueError(f"{path} is damaged. Delete it, and run the command again.") from None
-    if version > VERSION:
-        raise ValueError(
-            f"{path} is from a newer release; upgrade keras-prunetrain. This one reads version "
-            f"{VERSION}. Received: version {version}"
-        )
-    return names & {*IN_TRAINING, *AT_THE_END, *EXPORTS.values(), *EVALUATION_PAGES}
+    (names,) = FILE_LIST.read(path, "names")
+    return set(names) & {*IN_TRAINING, *AT_THE_END, *EXPORTS.values(), *EVALUATION_PAGES}
 
 
 def _names_of_an_unlisted_run(folder: Path) -> set[str]:
@@ -103,8 +91,7 @@ def claim(folder: Path, names: Iterable[str]) -> None:
     check_free(folder, names := set(names))
     own = own_names(folder)
     if not (names <= own and (folder / LIST).exists()):
-        listed = {"format": FORMAT, "version": VERSION, "names": sorted(own | names)}
-        write_text(folder / LIST, json.dumps(listed))
+        FILE_LIST.write(folder / LIST, names=sorted(own | names))
 
 
 def delete_run(folder: Path) -> None:

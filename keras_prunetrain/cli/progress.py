@@ -9,7 +9,7 @@ import keras
 from keras_prunetrain.cli.ownership import REPORT
 from keras_prunetrain.reporting.report import write_report
 from keras_prunetrain.reporting.values import duration
-from keras_prunetrain.training.callback import PruneTrainCallback, front_of
+from keras_prunetrain.training.callback import PruneTrainCallback, adapter_of
 
 _OUR_LOGS = ("flops_ratio", "params", "batch_size", "lasso_penalty")
 # Drawing takes longer as the log grows, so short epochs don't each get a report.
@@ -25,7 +25,7 @@ class EpochLines(keras.callbacks.ProgbarLogger):
 
     def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
         super().on_epoch_end(epoch, {k: v for k, v in logs.items() if k not in _OUR_LOGS})
-        if self.verbose and (run := front_of(self._callback).run) is not None:
+        if self.verbose and (run := adapter_of(self._callback).run) is not None:
             rate = float(self.model.optimizer.learning_rate)
             print(status(run.recorder.log["epochs"], self.epochs, rate), flush=True)
 
@@ -54,7 +54,7 @@ class InterimReport(keras.callbacks.Callback):
         self._drawn = time.monotonic()
 
     def on_epoch_begin(self, epoch: int, logs: Any = None) -> None:
-        run = front_of(self._callback).run
+        run = adapter_of(self._callback).run
         if run is None or not epoch or time.monotonic() - self._drawn < REPORT_SECONDS:
             return
         name = f"{self._about['name']}, unfinished: {epoch} of {self.params['epochs']} epochs"

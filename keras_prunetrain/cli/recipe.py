@@ -78,36 +78,17 @@ def compile_by(flags: Any, model: Any, from_logits: bool, epoch_steps: int, repe
     if flags.warmup or flags.schedule == "cosine":
         lengths = [steps] * (repeats - 1) + [steps + flags.finetune_epochs * epoch_steps]
         rate = WarmedUp(rate, lengths, flags.warmup, flags.schedule == "cosine")
-    options = from_logits, flags.jit_compile, flags.label_smoothing
+    weights = model.trainable_weights
     if flags.optimizer == "sgd":
-        return compile_sgd(model, rate, flags.momentum, flags.weight_decay, *options)
-    optimizer = keras.optimizers.AdamW(rate, flags.weight_decay, flags.momentum)
-    optimizer.exclude_from_weight_decay([v for v in model.trainable_weights if len(v.shape) < 2])
-    _compile(model, optimizer, *options)
-
-
-def compile_sgd(
-    model: Any,
-    learning_rate: Any,
-    momentum: float = 0.9,
-    weight_decay: float = 5e-4,
-    from_logits: bool = True,
-    jit_compile: bool = False,
-    smoothing: float = 0.0,
-) -> None:
-    """L2 goes in the loss, as Keras's `weight_decay` bypasses momentum and is far weaker."""
-    for variable in model.trainable_weights if weight_decay else ():
-        variable.regularizer = variable.regularizer or keras.regularizers.L2(weight_decay / 2)
-    _compile(
-        model, keras.optimizers.SGD(learning_rate, momentum), from_logits, jit_compile, smoothing
-    )
-
-
-def _compile(
-    model: Any, optimizer: Any, from_logits: bool, jit_compile: bool, smoothing: float
-) -> None:
+        optimizer = keras.optimizers.SGD(rate, flags.momentum)
+        # L2 goes in the loss, as Keras's `weight_decay` bypasses momentum and is far weaker.
+        for weight in weights if flags.weight_decay else ():
+            weight.regularizer = weight.regularizer or keras.regularizers.L2(flags.weight_decay / 2)
+    else:
+        optimizer = keras.optimizers.AdamW(rate, flags.weight_decay, flags.momentum)
+        optimizer.exclude_from_weight_decay([weight for weight in weights if len(weight.shape) < 2])
     if any(layer.compute_dtype == "float16" for layer in all_layers(model)):
         optimizer = keras.optimizers.LossScaleOptimizer(optimizer)
-    loss = keras.losses.CategoricalCrossentropy(from_logits, smoothing, dtype="float32")
+    loss = keras.losses.CategoricalCrossentropy(from_logits, flags.label_smoothing, dtype="float32")
     accuracy = keras.metrics.CategoricalAccuracy(name="accuracy")
-    model.compile(optimizer, loss, metrics=[accuracy], jit_compile=jit_compile)
+    model.compile(optimizer, loss, metrics=[accuracy], jit_compile=flags.jit_compile)

@@ -8,10 +8,11 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from keras_prunetrain.cli import exporting, outputs, ownership
+from keras_prunetrain.cli import exporting, ownership
 from keras_prunetrain.data import ImageData
-from keras_prunetrain.drafts import writing
-from keras_prunetrain.surgery.folding import portable_copy
+from keras_prunetrain.exporting.folding import portable_copy
+from keras_prunetrain.exporting.saved_model import write_saved_model
+from keras_prunetrain.saving.files import writing
 
 _SCRATCH = ".prunetrain-trial-"
 
@@ -32,7 +33,7 @@ def rehearse_exports(
             if saved_model:
                 with exporting.explained("a SavedModel"):
                     path = Path(scratch, ownership.SAVED_MODEL)
-                    outputs.write_saved_model(portable, path, data.input_shape, data.class_names)
+                    write_saved_model(portable, path, data.input_shape, data.class_names)
             if formats:
                 _convert(portable, data, formats, Path(scratch))
     finally:

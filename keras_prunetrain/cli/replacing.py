@@ -9,7 +9,7 @@ import shutil
 from pathlib import Path
 
 from keras_prunetrain.cli import ownership
-from keras_prunetrain.drafts import writing
+from keras_prunetrain.saving.files import writing
 
 _TRAINING = "replacement-"
 # The old run is being deleted; then the new one's files are being moved up.

@@ -8,8 +8,7 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from keras_prunetrain.checkpoints.files import checkpoint_files, stored_identity
-from keras_prunetrain.checkpoints.migration import EARLIER_DEFAULTS
+from keras_prunetrain.backends.tensorflow.distribution import worker_count, worker_index
 from keras_prunetrain.cli import defaults, finishing, identity, ownership, recipe, replacing
 from keras_prunetrain.cli.devices import describe_devices
 from keras_prunetrain.cli.health import Watchdog, warn_if_near_chance
@@ -18,22 +17,18 @@ from keras_prunetrain.cli.outputs import MetricsFile
 from keras_prunetrain.cli.ownership import CHECKPOINTS
 from keras_prunetrain.cli.progress import EpochLines, InterimReport
 from keras_prunetrain.cli.rehearsal import rehearse_exports
-from keras_prunetrain.cli.statistics import FinalStatistics
 from keras_prunetrain.cli.summary import class_list, summary
 from keras_prunetrain.data import ImageData, load_data
 from keras_prunetrain.data.load import load_labelled
 from keras_prunetrain.data.store import NATIVE_SIZE_LIMIT
-from keras_prunetrain.distribution import worker_count, worker_index
-from keras_prunetrain.reporting.run_log import load_run_log
-from keras_prunetrain.sparsity.levelling import is_trained
+from keras_prunetrain.exporting.statistics import FinalStatistics
+from keras_prunetrain.policy.importance import is_trained
+from keras_prunetrain.saving.checkpoint import checkpoint_files, stored_identity
+from keras_prunetrain.saving.checkpoint_migration import EARLIER_DEFAULTS
+from keras_prunetrain.saving.run_log import load_run_log
+from keras_prunetrain.settings import Settings
 from keras_prunetrain.training.callback import PruneTrainCallback
 from keras_prunetrain.training.driver import fit
-
-_CALLBACK_FLAGS = (
-    *("penalty_ratio", "target_flops", "interval", "threshold", "round_to", "exclude"),
-    *("grow_batch", "max_batch_size", "memory_limit", "lr_scaling", "fast_step"),
-    "finetune_epochs",
-)
 
 
 def run(flags: Any, strategy: Any, folder: Path) -> None:
@@ -192,7 +187,7 @@ def _epochs(flags: Any, is_pretrained: bool) -> int:
 
 
 def _callback_options(flags: Any, is_pretrained: bool) -> dict[str, Any]:
-    options = {name: getattr(flags, name) for name in _CALLBACK_FLAGS}
+    options = {name: getattr(flags, name) for name in vars(Settings()) if name in flags}
     if flags.method == "dense":
         options.update(penalty_ratio=0.0, target_flops=None)
     elif flags.method == "one_shot":

@@ -7,7 +7,7 @@ from keras_prunetrain.data.load import load_labelled
 from keras_prunetrain.reporting.evaluation import evaluate, per_class
 from keras_prunetrain.reporting.gallery import Gallery
 from keras_prunetrain.reporting.report import write_report
-from keras_prunetrain.reporting.run_log import load_run_log
+from keras_prunetrain.saving.run_log import load_run_log
 
 
 def score(run: FinishedRun, dataset: str, data_dir: str | None) -> None:

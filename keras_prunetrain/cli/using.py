@@ -1,4 +1,4 @@
-"""Asking a finished run about photos: `--predict` and `--evaluate`."""
+"""Asking a finished run about photos: `--predict`."""
 
 import csv
 import os
@@ -14,12 +14,7 @@ from keras_prunetrain.cli.finished import BATCH_SIZE, FinishedRun
 from keras_prunetrain.cli.summary import text_table
 from keras_prunetrain.data import DataError
 from keras_prunetrain.data.files import EXTENSIONS, looks_like_photo, open_file, walk
-from keras_prunetrain.data.load import load_labelled
-from keras_prunetrain.reporting.evaluation import evaluate, per_class
-from keras_prunetrain.reporting.report import write_report
-from keras_prunetrain.reporting.run_log import load_run_log
 
-LISTED_CLASSES = 20
 # Where a spreadsheet would start a formula: at the start of a cell, and after each character that
 # some spreadsheet takes for the end of one.
 _FORMULA = re.compile(r"""(?:^|(?<=[;\t\r\n]))(?=[\s"]*[-+=@－＋＝＠])|^(?=[\t\r\n])""")
@@ -79,18 +74,3 @@ def _answers(run: FinishedRun, photos: list[str]) -> Iterator[tuple[str, str, fl
         results = run.probabilities(np.stack([pixels for _, pixels in batch])) if batch else ()
         for (path, _), chances in zip(batch, results, strict=True):
             yield path, run.class_names[chances.argmax()], float(chances.max())
-
-
-def score(run: FinishedRun, dataset: str, data_dir: str | None) -> None:
-    """Prints the accuracy on labelled images, and writes the run's report with their figures."""
-    data = load_labelled(dataset, data_dir, run.class_names, run.framing)
-    result = evaluate(run.probabilities, data.test(BATCH_SIZE), run.class_names, data.description)
-    rows = per_class(result)
-    right, count = sum(row.right for row in rows), sum(row.images for row in rows)
-    listed = [(r.name, f"{r.images:,}", f"{r.right / r.images:.1%}") for r in rows[:LISTED_CLASSES]]
-    print(text_table([("class", "images", "accuracy"), *listed]))
-    if len(rows) > LISTED_CLASSES:
-        print(f"... and {len(rows) - LISTED_CLASSES:,} better classes")
-    path = run.folder / "evaluation.html"
-    write_report({**load_run_log(run.folder), "evaluation": result}, path)
-    print(f"\nAccuracy: {right / count:.2%} on {data.description}\nReport:   {path}")

@@ -6,9 +6,9 @@ either, so this module holds our only uses of its private names.
 
 from contextlib import AbstractContextManager
 from typing import Any
-from unittest import mock
 
 from keras_prunetrain.data.errors import DataError
+from keras_prunetrain.internals.journal import overridden
 
 CONNECT_SECONDS = 5.0
 _STALL_SECONDS = 60.0
@@ -20,7 +20,7 @@ def without_gcs() -> AbstractContextManager[Any]:
     """Stops the look-ups in Google's bucket, which stall on a machine with no network."""
     from tensorflow_datasets.core.utils import gcs_utils
 
-    return mock.patch.object(gcs_utils, "_is_gcs_disabled", True, create=True)
+    return overridden(gcs_utils, _is_gcs_disabled=True)
 
 
 def ensure_prepared(builder: Any, name: str) -> None:
@@ -51,7 +51,7 @@ def ensure_prepared(builder: Any, name: str) -> None:
         return open_url(url, **kwargs)
 
     try:
-        with mock.patch.object(downloader, "_open_url", open_reachable_url):
+        with overridden(downloader, _open_url=open_reachable_url):
             builder.download_and_prepare(download_config=DownloadConfig(try_download_gcs=False))
     except Exception as error:  # Builders are other people's code, and raise anything.
         raise DataError(

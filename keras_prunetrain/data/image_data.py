@@ -143,7 +143,7 @@ class ImageData:
 
 def _options() -> tf.data.Options:
     options = tf.data.Options()
-    # An iterator is dropped every epoch; see `internals/autotuning.py`.
+    # An iterator is dropped every epoch; see `private/autotuning.py` in the backend.
     options.autotune.enabled = False
     # `shard` has divided the data already.
     options.experimental_distribute.auto_shard_policy = tf.data.experimental.AutoShardPolicy.OFF

@@ -20,7 +20,7 @@ from keras_prunetrain.data.source import Source, Split
 from keras_prunetrain.data.store import NATIVE_SIZE_LIMIT, Sizes, choose_framing, make_stores
 from keras_prunetrain.data.subsets import cap, hold_out
 from keras_prunetrain.data.tfds import is_tfds_name, not_found, read_tfds
-from keras_prunetrain.drafts import WriteError
+from keras_prunetrain.saving.files import WriteError
 
 _TEST_FRACTION = 0.1
 _DARK = 8

@@ -13,7 +13,7 @@ import numpy as np
 from keras_prunetrain.data import store
 from keras_prunetrain.data.errors import DataError
 from keras_prunetrain.data.limits import MAX_NPZ_HEADER_BYTES, MAX_NPZ_IMAGES
-from keras_prunetrain.drafts import writing
+from keras_prunetrain.saving.files import writing
 
 
 class StoredArray:

@@ -9,8 +9,8 @@ import numpy as np
 from keras_prunetrain.graph.branches import find_branches
 from keras_prunetrain.graph.channels import ChannelGraph
 from keras_prunetrain.graph.cost import Cost, term_sizes
-from keras_prunetrain.graph.tracing.building import introduce
 from keras_prunetrain.graph.tracing.events import Op
+from keras_prunetrain.graph.tracing.tracers import build_for_data
 
 
 @dataclass(frozen=True, repr=False)
@@ -85,7 +85,7 @@ def analyze(model: Any, *, exclude: Sequence[str] = (), data: Any = None) -> Ana
         print(analyze(keras.applications.MobileNetV2(weights=None)))
     """
     if data is not None:
-        introduce(model, data)
+        build_for_data(model, data)
     graph = ChannelGraph(model, exclude)
     cost, frozen = Cost.of(graph), frozen_channels(graph)
     macs = np.array([term.macs for term in graph.terms])

@@ -45,7 +45,7 @@ class Branch:
 
 def find_branches(graph: ChannelGraph) -> list[Branch]:
     """Every branch that could be removed, in the order of their adds."""
-    counted = [call for call in graph.calls if not call.is_echo]
+    counted = [call for call in graph.calls if not call.is_repeat]
     readers = Counter([t for call in counted for t in call.inputs] + graph.flat.outputs)
     uses = Counter(id(call.operation) for call in counted)
     scope_sizes = Counter(scope for call in counted for scope in call.scopes)

@@ -41,7 +41,7 @@ class Scope:
     Attributes:
         node: The call's node, if a Functional model made it.
         is_traced: Whether the layer's own code was traced. Otherwise it is a graph of nodes.
-        is_echo: As for a `Call`.
+        is_repeat: As for a `Call`.
     """
 
     model: Any
@@ -50,7 +50,7 @@ class Scope:
     node: Any
     outputs: list[Tensor] = field(default_factory=list)
     is_traced: bool = False
-    is_echo: bool = False
+    is_repeat: bool = False
 
 
 @dataclass(eq=False)
@@ -61,7 +61,7 @@ class Call:
         position: What stored files know the call by. A traced layer takes one number, as if it
             were not opened, and the calls in it count on after a dot.
         node: Keras's own, or in traced code a `StandIn`.
-        is_echo: Whether it repeats the network in another mode or on other data. Such a call ties
+        is_repeat: Whether it repeats the network in another mode or on other data. Such a call ties
             channels like any other, but costs nothing and lies in no branch.
         place: The line of the user's code that made it, in traced code.
     """
@@ -73,7 +73,7 @@ class Call:
     scopes: tuple[Scope, ...]
     inputs: list[Tensor]
     outputs: list[Tensor] = field(default_factory=list)
-    is_echo: bool = False
+    is_repeat: bool = False
     place: Any = None
 
     @property

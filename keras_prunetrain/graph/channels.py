@@ -17,7 +17,7 @@ from keras_prunetrain.graph.guards import is_guarded
 from keras_prunetrain.graph.rules import apply_rule
 from keras_prunetrain.graph.site import Binding, Flow, Lane, Norm, Setting, Site, Term, Unfollowable
 from keras_prunetrain.graph.tracing.events import Op
-from keras_prunetrain.graph.tracing.settling import kept_by, raised_cautions
+from keras_prunetrain.graph.tracing.settling import kept_by, raised_restrictions
 from keras_prunetrain.internals.hollowing import is_hollow
 
 MODEL_INPUT = "is tied to the model's input"
@@ -32,7 +32,7 @@ class ChannelGraph:
         exclude: Names or glob patterns of layers whose output channels must stay.
         input_shapes: Shapes of real inputs, for the cost of models with unknown sizes.
         open_ends: Whether the model's own inputs and outputs may lose channels too.
-        cautions: Those that a graph of this model came to. Without them, traced code is probed.
+        restrictions: From an earlier graph of this model. Without them, its code is probed anew.
 
     Attributes:
         size: The number of distinct channels.
@@ -48,18 +48,18 @@ class ChannelGraph:
         exclude: Sequence[str] = (),
         input_shapes: list[tuple[int, ...]] | None = None,
         open_ends: bool = False,
-        cautions: Mapping[Any, int] | None = None,
+        restrictions: Mapping[Any, int] | None = None,
     ) -> None:
         self.model, self._open_ends = model, open_ends
         self.flat = FlatGraph(model, input_shapes)
         self.calls = self.flat.calls
-        self.cautions = dict(cautions or {})
+        self.restrictions = dict(restrictions or {})
         self.blind = sharing.blind_tensors(self.flat)
         self.idle = _idle(self.calls)
         self._excluded = matching(self.flat, exclude)
         self._connect()
-        while cautions is None and self.flat.traces and (raised := raised_cautions(self)):
-            self.cautions.update(raised)
+        while restrictions is None and self.flat.traces and (raised := raised_restrictions(self)):
+            self.restrictions.update(raised)
             self._connect()
 
     def _connect(self) -> None:
@@ -101,7 +101,7 @@ class ChannelGraph:
                 self.protected.setdefault(part, f"'{part.name}' is excluded")
             for tensor in part.outputs:
                 flow.pin(tensor, f"'{part.name}' is excluded")
-        for tensor, reason in kept_by(self.cautions, self.flat.traces):
+        for tensor, reason in kept_by(self.restrictions, self.flat.traces):
             flow.pin(tensor, reason)
         for call in self.calls:
             if call.scopes and is_guarded((scope := call.scopes[-1]).model):
@@ -115,14 +115,14 @@ class ChannelGraph:
                 flow.pins.append((binding.ids, f"`train_step` doesn't train '{binding.name}'"))
 
     def _drop_repeats(self) -> None:
-        """An echo adds only the variables and norms that nothing else has shown."""
+        """A repeat adds only the variables and norms that nothing else has shown."""
 
         def key(binding: Binding) -> Any:
             return id(binding.variable), binding.axis, binding.role
 
-        shown = {key(binding) for binding in self.bindings if not binding.call.is_echo}
+        shown = {key(binding) for binding in self.bindings if not binding.call.is_repeat}
         extra = {key(b): b for b in reversed(self.bindings) if key(b) not in shown}
-        self.bindings = [b for b in self.bindings if not b.call.is_echo or extra.get(key(b)) is b]
+        self.bindings = [b for b in self.bindings if not b.call.is_repeat or extra.get(key(b)) is b]
         self.norms = list({id(norm.call.operation): norm for norm in self.norms}.values())
 
     def with_role(self, *roles: str) -> list[Binding]:
@@ -140,7 +140,7 @@ class ChannelGraph:
         self._reasons.append(reason)
 
     def _follow(self, call: Call, flow: Flow) -> None:
-        site, terms = Site(call, flow, bool(self.cautions.get(call.place))), []
+        site, terms = Site(call, flow, bool(self.restrictions.get(call.place))), []
         try:
             if call in self.flat.untraceable:
                 raise Unfollowable(f"can't be traced ({self.flat.untraceable[call]})")
@@ -170,7 +170,7 @@ class ChannelGraph:
                 terms.append(
                     Term(call, lanes, activations=tensor.count / math.prod(map(len, lanes)))
                 )
-        if not call.is_echo and call not in self.idle:
+        if not call.is_repeat and call not in self.idle:
             self.terms += terms
 
     def _number(self, flow: Flow) -> None:

@@ -1,30 +1,19 @@
-"""What a model costs: arithmetic, memory traffic, memory and, roughly, time."""
+"""What a model costs: arithmetic, memory traffic and memory."""
 
 import math
 from dataclasses import dataclass
 
 import keras
 import numpy as np
-import tensorflow as tf
 
 from keras_prunetrain.graph.calls import Call, Tensor
 from keras_prunetrain.graph.channels import ChannelGraph
-from keras_prunetrain.graph.site import Term
 
 # A training step is a forward pass and two more of its size, for input and weight gradients.
 TRAINING_PASSES = 3
 # Batch norm reads a tensor twice and writes it once going forward, and going back reads the
 # tensor and its gradient twice each and writes one gradient.
 BATCH_NORM_PASSES = 8
-
-# The time that a stored value and a weight add to a step, in multiply-accumulates per example.
-ACTIVATION_WORK = 60.0
-WEIGHT_WORK = 5.0
-
-
-def work(term: Term) -> float:
-    """A term's share of the time of a step, in multiply-accumulates of equal duration."""
-    return term.macs + ACTIVATION_WORK * term.activations + WEIGHT_WORK * term.weights
 
 
 def term_sizes(
@@ -47,7 +36,6 @@ class Cost:
     """The cost of a model. Everything but the weights is for one example."""
 
     macs: float
-    work: float
     params: int
     weight_bytes: int
     gradient_bytes: int
@@ -57,13 +45,12 @@ class Cost:
     @classmethod
     def of(cls, graph: ChannelGraph) -> "Cost":
         sizes = term_sizes(graph)
-        calls = [call for call in graph.calls if not (call.is_echo or call in graph.idle)]
+        calls = [call for call in graph.calls if not (call.is_repeat or call in graph.idle)]
         norms = [c for c in calls if isinstance(c.operation, keras.layers.BatchNormalization)]
         tensors = [tensor for call in calls for tensor in call.outputs]
         kept = sum(map(_bytes, _kept_for_gradients(calls)))
         return cls(
             macs=float(sizes @ [term.macs for term in graph.terms]),
-            work=float(sizes @ [work(term) for term in graph.terms]),
             params=sum(math.prod(variable.shape) for variable in graph.model.weights),
             weight_bytes=_variable_bytes(graph.model.weights),
             gradient_bytes=_variable_bytes(graph.model.trainable_weights),
@@ -106,8 +93,13 @@ def _kept_for_gradients(calls: list[Call]) -> set[Tensor]:
 
 
 def _bytes(tensor: Tensor) -> float:
-    return tensor.count * tf.as_dtype(tensor.dtype).size
+    return tensor.count * _item_size(tensor.dtype)
 
 
 def _variable_bytes(variables: list[keras.Variable]) -> int:
-    return sum(math.prod(v.shape) * tf.as_dtype(v.dtype).size for v in variables)
+    return sum(math.prod(v.shape) * _item_size(v.dtype) for v in variables)
+
+
+def _item_size(dtype: str) -> int:
+    """What isn't a number, such as a string, counts as a pointer."""
+    return np.dtype(dtype if dtype in np.sctypeDict else object).itemsize

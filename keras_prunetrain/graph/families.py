@@ -1,17 +1,14 @@
 """Families: sets of channels that appear in the same layers, and so are interchangeable."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
 from keras_prunetrain.graph.union import ChannelUnion
 
-if TYPE_CHECKING:
-    from keras_prunetrain.graph.channels import ChannelGraph
 
-
-def families(graph: "ChannelGraph", units: np.ndarray, free: np.ndarray) -> list[np.ndarray]:
+def families(graph: Any, units: np.ndarray, free: np.ndarray) -> list[np.ndarray]:
     """Splits the free units by which lanes they appear in, and how often.
 
     Args:
@@ -33,9 +30,7 @@ def families(graph: "ChannelGraph", units: np.ndarray, free: np.ndarray) -> list
     return sorted(groups, key=lambda group: group[0])
 
 
-def units_of(
-    graph: "ChannelGraph", ties: Iterable[tuple[np.ndarray, np.ndarray]] = ()
-) -> np.ndarray:
+def units_of(graph: Any, ties: Iterable[tuple[np.ndarray, np.ndarray]] = ()) -> np.ndarray:
     """Joins the channels at the same place in each group, so that groups stay equal, and `ties`."""
     union = ChannelUnion()
     union.fresh(graph.size)

@@ -4,19 +4,13 @@ import math
 from typing import Any
 
 import keras
-import tensorflow as tf
 
 from keras_prunetrain.checks import first_line
 from keras_prunetrain.graph import kinds
 from keras_prunetrain.graph.calls import ASSUMED_SIZE, Call, Scope, Tensor, one_example
+from keras_prunetrain.graph.example import example_for, no_example
 from keras_prunetrain.graph.tracing.joining import Joined, Joiner
-from keras_prunetrain.graph.tracing.pieces import (
-    example_for,
-    model_pieces,
-    no_example,
-    node_pieces,
-)
-from keras_prunetrain.graph.tracing.tracer import Tracer
+from keras_prunetrain.graph.tracing.tracers import code_tracer
 from keras_prunetrain.internals.compatibility import require_support
 from keras_prunetrain.internals.nodes import graph_of, node_arguments, ordered_nodes
 
@@ -119,8 +113,8 @@ class FlatGraph:
         self, node: Any, operands: list[Tensor], scopes: tuple[Scope, ...]
     ) -> list[Tensor]:
         try:
-            pieces = node_pieces(node, [self._spec(x) for x in operands])
-            traces = [p.run(Tracer(p.root, self.variables), p.specs) for p in pieces]
+            pieces = code_tracer().node_pieces(node, [self._spec(x) for x in operands])
+            traces = [piece.trace(self.variables) for piece in pieces]
         except Exception as error:  # The layer stays as it is, whatever its code objects to.
             raise _Untraceable(first_line(error)) from None
         if any(len(trace.outputs) != len(node.outputs) for trace in traces):
@@ -131,23 +125,23 @@ class FlatGraph:
             joiner.tie(outputs[0], others)
         return outputs[0]
 
-    def _spec(self, tensor: Tensor) -> tf.TensorSpec:
+    def _spec(self, tensor: Tensor) -> keras.KerasTensor:
         rows = max(1, math.ceil(self.batch_size * tensor.rows - 1e-9))
-        return tf.TensorSpec((rows, *tensor.size[1:])[: len(tensor.size)], tensor.dtype)
+        return keras.KerasTensor((rows, *tensor.size[1:])[: len(tensor.size)], tensor.dtype)
 
     def _trace_model(self, model: Any, example: Any) -> None:
-        if not (pieces := model_pieces(model, example)):
+        if not (pieces := code_tracer().model_pieces(model, example)):
             raise ValueError(no_example(model))
         joiner, errors = Joiner(self, 0, ()), []
         self.inputs, self.outputs = [], []
         for piece in pieces:
             try:
-                trace = piece.run(Tracer(model, self.variables), piece.specs)
+                trace = piece.trace(self.variables)
             except Exception as error:  # A trainer's `call` may be for other inputs than its data.
                 errors.append(error)
                 continue
             self.applied += piece.applied
-            inputs = [Tensor(one_example(tuple(s.shape), 1), s.dtype.name) for s in piece.specs]
+            inputs = [Tensor(one_example(s.shape, 1), s.dtype) for s in piece.specs]
             self.inputs += inputs
             self.outputs += joiner.add(piece, trace, inputs)
         if not self.traces:

@@ -5,7 +5,7 @@ import keras
 from keras_prunetrain.graph.calls import Call, Tensor
 from keras_prunetrain.graph.channels import ChannelGraph
 from keras_prunetrain.graph.site import Binding
-from keras_prunetrain.graph.tracing.events import Loose, Op
+from keras_prunetrain.graph.tracing.events import FixedOperand, Op
 from keras_prunetrain.internals.nodes import operation_key
 
 _KEEP_ZERO = (
@@ -46,7 +46,7 @@ def _scaled_input(call: Call) -> Tensor | None:
     computed = [
         place
         for place, x in enumerate(operation.operands)
-        if not (isinstance(x, Loose) or _is_variable(call.inputs[x]))
+        if not (isinstance(x, FixedOperand) or _is_variable(call.inputs[x]))
     ]
     if computed == [0] or (computed == [1] and operation.type == "Mul"):
         return call.inputs[operation.operands[computed[0]]]  # type: ignore[index]

@@ -84,7 +84,7 @@ def tie_variables(
 
 
 def blind_tensors(flat: FlatGraph) -> set[Tensor]:
-    """Variables that only go into a total, as in a hand-written weight decay, and what follows."""
+    """Variables that are only summed up, as in a hand-written weight decay: any width suits."""
     readers: dict[Tensor, list[Call]] = defaultdict(list)
     for call in flat.calls:
         for tensor in call.inputs:

@@ -1,7 +1,7 @@
 """What a layer rule sees of one call, and what it can say about it."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -17,9 +17,13 @@ class Unfollowable(Exception):
     """Raised by a rule when channels can't be followed through this call. Holds the reason."""
 
 
+class NoChannels(Exception):
+    """Ends a rule whose input has no channels that could go. Its outputs then have none either."""
+
+
 @dataclass(frozen=True, eq=False)
 class Lane:
-    """The channel at each position along one axis of a tensor."""
+    """A tensor's channel axis, and the number of the channel at each position along it."""
 
     axis: int
     ids: np.ndarray
@@ -102,7 +106,14 @@ class Term:
 
 @dataclass
 class Flow:
-    """What is known of the tensors so far. A tensor without a lane has a reason for that."""
+    """What the rules have found so far.
+
+    Attributes:
+        lanes: Where each tensor's prunable channels are.
+        reasons: Why each of the other tensors has none.
+        pins: Channels that must stay, with the reason.
+        grains: Channels that each stand for several, as an attention head does, with that number.
+    """
 
     union: ChannelUnion = field(default_factory=ChannelUnion)
     lanes: dict[Tensor, Lane] = field(default_factory=dict)
@@ -119,8 +130,8 @@ class Flow:
 class Site:
     """One call, as its rule sees it. Axes may be negative; shapes are the static ones."""
 
-    def __init__(self, call: Call, flow: Flow, is_cautious: bool = False) -> None:
-        self.call, self._is_cautious, self.is_doubtful = call, is_cautious, False
+    def __init__(self, call: Call, flow: Flow, is_restricted: bool = False) -> None:
+        self.call, self._is_restricted, self.is_doubtful = call, is_restricted, False
         self.batch_size = flow.batch_size
         self.layer = call.operation
         self.shapes = [tuple(x.shape) for x in call.node.input_tensors]
@@ -143,13 +154,19 @@ class Site:
     def reads_otherwise(self) -> bool:
         """For a call that can be read in two ways: whether the likelier one has proved wrong."""
         self.is_doubtful = True
-        return self._is_cautious
+        return self._is_restricted
 
     def lane(self, operand: int = 0) -> Lane | None:
         """Where an input's channels are, or `None` if none of them can be pruned."""
         lane = self._flow.lanes.get(self.call.inputs[operand])
         if lane is not None and self.shapes[operand][lane.axis] is None:
             raise Unfollowable("takes an unknown number of channels")
+        return lane
+
+    def channels(self) -> Lane:
+        """Where the first input's channels are. If it has none, the rule ends here."""
+        if (lane := self.lane()) is None:
+            raise NoChannels
         return lane
 
     def input(self, axis: int, operand: int = 0) -> np.ndarray:
@@ -168,6 +185,10 @@ class Site:
 
     def pin(self, ids: np.ndarray, reason: str) -> None:
         self._flow.pins.append((ids, self.describe(reason)))
+
+    def pin_operands(self, operands: Iterable[int], reason: str) -> None:
+        for lane in filter(None, map(self.lane, operands)):
+            self.pin(lane.ids, reason)
 
     def held(self, count: int, reason: str) -> np.ndarray:
         """New channels that must stay."""

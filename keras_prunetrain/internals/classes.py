@@ -38,7 +38,6 @@ def saves_arguments(model: Any) -> bool:
     return kind.get_config is not Functional.get_config or not functional_like_constructor(kind)
 
 
-@functools.cache
 def route(name: str, handler: Callable[..., Any]) -> None:
     """Sends a method of `keras.Model` through `handler`, for the models that have an owner.
 

@@ -1,5 +1,7 @@
 """One check, before any work, that this Keras has the private attributes that we rely on."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import keras
@@ -43,6 +45,17 @@ def require_support(model: Any) -> None:
     ]
     if missing:
         raise unsupported_keras(", ".join(missing))
+
+
+@contextmanager
+def explaining_missing_parts() -> Iterator[None]:
+    """For a block that imports Keras's private modules."""
+    try:
+        yield
+    except ImportError as error:
+        if not (error.name or "").startswith("keras.src"):
+            raise
+        raise unsupported_keras(f"a part of {error.name}") from error
 
 
 def unsupported_keras(missing: str) -> RuntimeError:

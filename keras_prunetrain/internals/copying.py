@@ -12,11 +12,12 @@ from keras_prunetrain.internals.classes import OWN_NOTES, take_class
 from keras_prunetrain.internals.nodes import (
     assemble,
     graph_of,
-    node_arguments,
     ordered_nodes,
     producer,
+    run_again,
     stored_graph,
 )
+from keras_prunetrain.internals.optimizers import family, scalar_variables, track_only
 
 _STORES = ("trainable_variables", "non_trainable_variables", "layers", "metrics", "seed_generators")
 _COMPILED = ("_compile_loss", "_compile_metrics", "_loss_tracker")
@@ -114,14 +115,8 @@ class Copier:
         """A stock, uncompiled model that calls copies of everything in the graph of `model`."""
         graph: Any = stored_graph(model)
         inputs = [keras.layers.InputLayer(**producer(x).get_config()).output for x in graph.inputs]
-        tensors = dict(zip(map(id, graph.inputs), inputs, strict=True))
-        operations = []
-        for node in ordered_nodes(graph):
-            args, kwargs = node_arguments(node, lambda x: tensors[id(x)])
-            operations.append(self._leaf(node.operation))
-            outputs = keras.tree.flatten(operations[-1](*args, **kwargs))
-            tensors.update(zip(map(id, node.outputs), outputs, strict=True))
-        outputs = [tensors[id(x)] for x in graph.outputs]
+        outputs = run_again(graph, inputs, lambda op, /, *xs, **named: self(op)(*xs, **named))
+        operations = [self(node.operation) for node in ordered_nodes(graph)]
         result = self.copies[id(model)] = assemble(model, inputs, outputs, operations)
         return result
 
@@ -161,3 +156,26 @@ def _uncompile(state: dict[str, Any]) -> None:
         state.pop(name, None)
     functions = [f"{kind}_function" for kind in ("train", "test", "predict")]
     state.update(dict.fromkeys([*_COMPILED, *functions, "loss"]), compiled=False)
+
+
+def copy_optimizer(optimizer: Any) -> Any:
+    """A copy with its own counters. It shares its slots until it is `retarget`ed."""
+    members = family(optimizer)
+    copies = {id(member): object.__new__(type(member)) for member in members}
+    for member in members:
+        copies.update({id(v): copy_variable(v) for v in scalar_variables(vars(member)).values()})
+    for member in members:
+        state = vars(copies[id(member)])
+        for name, value in vars(member).items():
+            if not name.startswith("_self_"):
+                state[name] = map_nested(lambda item: copies.get(id(item), item), value)
+        track_only(copies[id(member)], list(state["_variables"]))
+        if "_optimizer_map" in state:
+            state["_optimizer_map"] = _copy_map(state["_optimizer_map"], copies)
+    return copies[id(optimizer)]
+
+
+def _copy_map(chooser: Any, copies: dict[int, Any]) -> Any:
+    if hasattr(chooser, "values"):
+        return copy.deepcopy(chooser, dict(copies))
+    return lambda variable: copies.get(id(chooser(variable)), chooser(variable))

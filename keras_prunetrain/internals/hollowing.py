@@ -8,7 +8,6 @@ import types
 from typing import Any
 
 import keras
-import tensorflow as tf
 
 from keras_prunetrain.internals.journal import Journal
 
@@ -35,14 +34,15 @@ def _nothing(layer: Any, store: Any) -> None:
 
 
 def _zeros(layer: Any, *args: Any, **kwargs: Any) -> Any:
-    first = next(x for x in keras.tree.flatten((args, kwargs)) if tf.is_tensor(x))
+    first = next(x for x in keras.tree.flatten((args, kwargs)) if keras.ops.is_tensor(x))
     args, kwargs = keras.tree.map_structure(
-        lambda x: keras.KerasTensor(x.shape, x.dtype.name) if tf.is_tensor(x) else x, (args, kwargs)
+        lambda x: keras.KerasTensor(x.shape, x.dtype) if keras.ops.is_tensor(x) else x,
+        (args, kwargs),
     )
     shape, axis = layer.compute_output_spec(*args, **kwargs).shape, vars(layer)[_AXIS]
     # Keras's merge layers refuse unequal batch sizes, and spread a mask over their operand.
     if axis is not None and getattr(first, "_keras_mask", None) is None:
         sizes = [n or 1 if i in (0, axis) else 1 for i, n in enumerate(shape)]
     else:
-        sizes = [tf.shape(first)[i] if n is None else n for i, n in enumerate(shape)]
-    return tf.zeros(sizes, layer.compute_dtype)
+        sizes = [keras.ops.shape(first)[i] if n is None else n for i, n in enumerate(shape)]
+    return keras.ops.zeros(sizes, layer.compute_dtype)

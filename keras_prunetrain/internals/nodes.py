@@ -2,7 +2,7 @@
 
 import inspect
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -45,6 +45,16 @@ def node_arguments(node: Any, value_of: Callable[[Any], Any]) -> tuple[list[Any]
         lambda x: value_of(x) if isinstance(x, keras.KerasTensor) else x
     )
     return list(args), dict(kwargs)
+
+
+def run_again(graph: Any, inputs: Sequence[Any], call: Callable[..., Any]) -> list[Any]:
+    """The outputs for other `inputs`, if each node gives `call(operation, *args, **kwargs)`."""
+    tensors = dict(zip(map(id, graph.inputs), inputs, strict=True))
+    for node in ordered_nodes(graph):
+        args, kwargs = node_arguments(node, lambda x: tensors[id(x)])
+        outputs = keras.tree.flatten(call(node.operation, *args, **kwargs))
+        tensors.update(zip(map(id, node.outputs), outputs, strict=True))
+    return [tensors[id(x)] for x in graph.outputs]
 
 
 def producer(tensor: Any) -> Any:

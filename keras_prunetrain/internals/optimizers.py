@@ -1,6 +1,5 @@
 """Rebuilding an optimizer round new variables, whatever its kind."""
 
-import copy
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
@@ -12,7 +11,6 @@ import numpy as np
 from keras.src.utils.tracking import Tracker
 
 from keras_prunetrain.internals.classes import USED
-from keras_prunetrain.internals.copying import copy_variable, map_nested
 from keras_prunetrain.internals.journal import overridden
 
 
@@ -76,29 +74,6 @@ def updaters(optimizer: Any) -> list[Any]:
     return [member for member in family(optimizer) if len(family(member)) == 1]
 
 
-def copy_optimizer(optimizer: Any) -> Any:
-    """A copy with its own counters. It shares its slots until it is `retarget`ed."""
-    members = family(optimizer)
-    copies = {id(member): object.__new__(type(member)) for member in members}
-    for member in members:
-        copies.update({id(v): copy_variable(v) for v in _scalars(vars(member)).values()})
-    for member in members:
-        state = vars(copies[id(member)])
-        for name, value in vars(member).items():
-            if not name.startswith("_self_"):
-                state[name] = map_nested(lambda item: copies.get(id(item), item), value)
-        _track(copies[id(member)], list(state["_variables"]))
-        if "_optimizer_map" in state:
-            state["_optimizer_map"] = _copy_map(state["_optimizer_map"], copies)
-    return copies[id(optimizer)]
-
-
-def _copy_map(chooser: Any, copies: dict[int, Any]) -> Any:
-    if hasattr(chooser, "values"):
-        return copy.deepcopy(chooser, dict(copies))
-    return lambda variable: copies.get(id(chooser(variable)), chooser(variable))
-
-
 @contextmanager
 def restored_on_error(optimizer: Any) -> Iterator[None]:
     """Undoes `retarget` if the block raises."""
@@ -136,13 +111,13 @@ def retarget(optimizer: Any, variables: list[Any], moves: Mapping[int, Move]) ->
             if "_optimizer_map" in before:
                 stack.enter_context(overridden(member, _optimizer_map=_as_chosen(member, moves)))
         for member, before in saved:
-            scalars = {id(v) for v in _scalars(before).values()}
-            _track(member, [v for v in before["_variables"] if id(v) in scalars])
+            scalars = {id(v) for v in scalar_variables(before).values()}
+            track_only(member, [v for v in before["_variables"] if id(v) in scalars])
             vars(member).update(built=False, _trainable_variables=[])
             vars(member).update(_trainable_variables_indices={})
         optimizer.build(variables)
     for member, before in saved:
-        for name, old in _scalars(before).items():
+        for name, old in scalar_variables(before).items():
             if (new := vars(member)[name]) is not old:
                 new.assign(old.numpy())
                 member._tracker.untrack(old)
@@ -199,11 +174,11 @@ def reset_averages(optimizer: Any) -> None:
                 average.assign(variable.numpy())
 
 
-def _scalars(state: dict[str, Any]) -> dict[str, Any]:
+def scalar_variables(state: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in state.items() if isinstance(value, keras.Variable)}
 
 
-def _track(optimizer: Any, variables: list[Any]) -> None:
+def track_only(optimizer: Any, variables: list[Any]) -> None:
     tracker = Tracker({"variables": (lambda x: isinstance(x, keras.Variable), variables)})
     tracker.stored_ids["variables"] = {id(variable) for variable in variables}
     vars(optimizer).update(_variables=variables, _tracker=tracker)
@@ -243,4 +218,4 @@ def state_variables(optimizer: Any) -> list[Any]:
 
 def counters_of(optimizer: Any) -> list[Any]:
     """The variables of `optimizer` that belong to no weight."""
-    return [v for member in family(optimizer) for v in _scalars(vars(member)).values()]
+    return [v for member in family(optimizer) for v in scalar_variables(vars(member)).values()]

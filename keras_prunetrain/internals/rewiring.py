@@ -11,7 +11,6 @@ from keras.src.ops.symbolic_arguments import SymbolicArguments
 from keras_prunetrain.internals.copying import map_nested
 from keras_prunetrain.internals.journal import Journal
 from keras_prunetrain.internals.nodes import deep_recursion
-from keras_prunetrain.internals.tracing import forget_functions
 
 _GRAPH = ("_nodes", "_nodes_by_depth", "_operations", "_operations_by_depth")
 
@@ -65,8 +64,6 @@ def _replace_attributes(model: Any, before: list[Any], after: list[Any], journal
 
 def forget_traces(model: Any) -> None:
     """A traced function would go on using the variables' old storage."""
-    for layer in model._flatten_layers():
-        forget_functions(layer)
     for kind in ("train", "test", "predict"):
         # Made anew rather than dropped, as a `fit` that is running is about to call it.
         if getattr(model, f"{kind}_function", None) is not None:

@@ -10,8 +10,8 @@ from keras_prunetrain.checks import check_integer
 from keras_prunetrain.models.blocks import classifier
 from keras_prunetrain.models.resnet import cifar_resnet, imagenet_resnet50
 from keras_prunetrain.models.vgg import vgg
+from keras_prunetrain.saving.widths import plan_for_spec
 from keras_prunetrain.surgery.prune import smaller_copy
-from keras_prunetrain.surgery.widths import plan_for_spec
 
 MODELS: dict[str, Callable[[Any], Any]] = {
     "resnet20": partial(cifar_resnet, blocks=3),

@@ -65,22 +65,20 @@ def _replay(model: Any, x: Any, without_head: bool) -> Any:
     twins: dict[int, Any] = {}
     names: set[str] = set()
 
-    def run(graph: Any, inputs: list[Any]) -> list[Any]:
-        tensors = dict(zip(map(id, graph.inputs), inputs, strict=True))
-        for node in nodes.ordered_nodes(graph):
-            if (inner := nodes.graph_of(node.operation)) is not None:
-                outputs = run(inner, [tensors[id(t)] for t in node.input_tensors])
-            else:
-                if (key := id(node.operation)) not in twins:
-                    twins[key] = _unique(twin(node.operation), names)
-                args, kwargs = nodes.node_arguments(node, lambda t: tensors[id(t)])
-                outputs = keras.tree.flatten(twins[key](*args, **kwargs))
-                if getattr(node.operation, "weights", None):
-                    made.append((node.operation, args[0]))
-            tensors.update(zip(map(id, node.outputs), outputs, strict=True))
-        return [tensors[id(t)] for t in graph.outputs]
+    def call(operation: Any, /, *args: Any, **kwargs: Any) -> Any:
+        if (inner := nodes.graph_of(operation)) is not None:
+            inputs = [
+                t for t in keras.tree.flatten((args, kwargs)) if keras.backend.is_keras_tensor(t)
+            ]
+            return nodes.run_again(inner, inputs, call)
+        if id(operation) not in twins:
+            twins[id(operation)] = _unique(twin(operation), names)
+        outputs = twins[id(operation)](*args, **kwargs)
+        if getattr(operation, "weights", None):
+            made.append((operation, args[0]))
+        return outputs
 
-    output = run(nodes.stored_graph(model), [x])[0]
+    output = nodes.run_again(nodes.stored_graph(model), [x], call)[0]
     if not (without_head and made):
         return output
     last, features = made[-1]

@@ -3,9 +3,9 @@
 from collections.abc import Iterable
 from pathlib import Path
 
-from keras_prunetrain.drafts import write_text
 from keras_prunetrain.reporting.markup import Html, tag
 from keras_prunetrain.reporting.style import STYLE
+from keras_prunetrain.saving.files import write_text
 
 _HEAD = Html(
     '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'

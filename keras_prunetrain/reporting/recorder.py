@@ -9,9 +9,9 @@ import numpy as np
 
 from keras_prunetrain.graph.cost import Cost
 from keras_prunetrain.graph.site import Binding
-from keras_prunetrain.internals.trainer import all_layers
-from keras_prunetrain.reporting.run_log import FORMAT, VERSION
-from keras_prunetrain.sparsity.plan import Prunable
+from keras_prunetrain.policy.plan import Prunable
+from keras_prunetrain.saving.formats import RUN_LOG
+from keras_prunetrain.surgery.precision import precision_of
 
 # As `Architecture.origins`.
 Origins = Mapping[tuple[int, int], np.ndarray]
@@ -41,8 +41,7 @@ class Recorder:
         }
         self._origins = origins
         self.log: dict[str, Any] = {
-            "format": FORMAT,
-            "version": VERSION,
+            **RUN_LOG.header,
             "name": graph.model.name,
             "method": "prunetrain",
             "dataset": None,
@@ -135,7 +134,7 @@ class Recorder:
                 else None,
                 "batch_size": cost["batch_size"],
                 "learning_rate_scale": scale,
-                "precision": _precision(graph.model),
+                "precision": precision_of(graph.model),
                 "dense_training_flops": totals["examples"] * self._dense.training_flops,
                 "cost": cost,
             }
@@ -197,12 +196,6 @@ def _layer(name: str, width: int, unseen_epochs: int = 0) -> dict[str, Any]:
         "peaks": [[None] * width] * unseen_epochs,
     }
     return entry | {"channel_density": 1.0, "weight_density": 1.0}
-
-
-def _precision(model: Any) -> str:
-    """The dtype policy of most layers with weights. A container's own says nothing of its parts."""
-    leaves = [layer for layer in all_layers(model) if len(all_layers(layer)) == 1 and layer.weights]
-    return statistics.mode(layer.dtype_policy.name for layer in leaves or [model])
 
 
 def _writers(graph: Prunable) -> dict[str, Binding]:

@@ -5,13 +5,13 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
+from keras_prunetrain.checks import check_integer
 from keras_prunetrain.reporting import curves, summary, tables
 from keras_prunetrain.reporting.classes import class_panels
-from keras_prunetrain.reporting.communication import check_count
 from keras_prunetrain.reporting.heat_maps import heat_maps
 from keras_prunetrain.reporting.markup import Html, join, tag
 from keras_prunetrain.reporting.page import write_page
-from keras_prunetrain.reporting.run_log import as_run_log, load_run_log
+from keras_prunetrain.saving.run_log import as_run_log, load_run_log
 
 _DEFAULT_DEVICES = 4
 
@@ -30,7 +30,7 @@ def write_report(runs: Any, path: str | os.PathLike, *, devices: int | None = No
             the most replicas.
     """
     if devices is not None:
-        check_count("devices", devices)
+        check_integer("devices", devices, 1)
     file = Path(path).expanduser()
     if file.is_dir():
         raise ValueError(
@@ -68,11 +68,6 @@ def _as_log(run: Any) -> dict:
             "A run must be a `PruneTrainCallback`, a run's output folder, a run.json file or a "
             f"run log. Received: an object of type {type(run).__name__}"
         ) from error
-    if log is None:
-        raise ValueError(
-            "The callback has recorded nothing yet. Pass it to `model.fit` before writing its "
-            f"report. Received: a {type(run).__name__} whose `run_log` is None"
-        )
     return as_run_log(log, f"a {type(run).__name__}")
 
 

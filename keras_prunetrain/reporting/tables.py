@@ -3,10 +3,7 @@
 import json
 from collections import Counter
 
-from keras_prunetrain.reporting.communication import (
-    hierarchical_bytes_per_epoch,
-    ring_bytes_per_epoch,
-)
+from keras_prunetrain.reporting.communication import allreduce_factors, reduced_bytes
 from keras_prunetrain.reporting.markup import Html, bar, join, note, panel, table, tag
 from keras_prunetrain.reporting.values import (
     MISSING,
@@ -53,16 +50,12 @@ def gating(log: dict) -> Html:
 def communication(log: dict, devices: int) -> Html:
     if not log["epochs"]:
         return Html()
-    totals = [sum(ring_bytes_per_epoch(log, devices, dense=dense)) for dense in (True, False)]
-    rows = [_traffic_row("Ring", *totals)]
+    totals = [sum(reduced_bytes(log, dense)) for dense in (True, False)]
+    factors = {"Ring": sum(allreduce_factors(devices, 1))}
     for per_node in [count for count in (2, 4, 8) if count < devices] or [devices]:
-        runs = [
-            hierarchical_bytes_per_epoch(log, devices, per_node, dense=dense)
-            for dense in (True, False)
-        ]
-        for field, links in (("within_node", "within nodes"), ("between_nodes", "between nodes")):
-            totals = [sum(getattr(epoch, field) for epoch in run) for run in runs]
-            rows.append(_traffic_row(f"Hierarchical, {per_node} a node: {links}", *totals))
+        links = zip(("within", "between"), allreduce_factors(devices, per_node), strict=True)
+        factors |= {f"Hierarchical, {per_node} a node: {where} nodes": x for where, x in links}
+    rows = [_traffic_row(name, *(x * total for total in totals)) for name, x in factors.items()]
     return panel(
         "Communication over the run",
         table(["All-reduce", "Dense", "This run", "Of dense"], rows),

@@ -15,8 +15,8 @@ from keras_prunetrain.internals.classes import OWNER
 from keras_prunetrain.internals.journal import Journal, overridden
 from keras_prunetrain.internals.rewiring import forget_traces
 from keras_prunetrain.internals.storage import Storage
-from keras_prunetrain.sparsity.plan import Plan, Prunable
-from keras_prunetrain.surgery.handles import Handles, protect
+from keras_prunetrain.policy.plan import Plan, Prunable
+from keras_prunetrain.surgery.handles import Handles, pin_for_handles
 from keras_prunetrain.surgery.record import Record, entry_for, shapes_of
 from keras_prunetrain.surgery.shrinking import Shrinking
 
@@ -77,6 +77,11 @@ class Architecture:
         return owner if owner and owner._point.weights == _identities(model) else None
 
     @staticmethod
+    def own(model: Any, record: Record | None = None) -> "Architecture":
+        """The model's owner, which is new if it had none. Its weights come and go through that."""
+        return Architecture.of(model) or Architecture(model, record)
+
+    @staticmethod
     def record_of(model: Any) -> Record:
         owner = Architecture.of(model)
         return owner.record if owner else Record.starting_at(model)
@@ -95,9 +100,9 @@ class Architecture:
         return next((record for record in records if self._visited[record] == shapes), None)
 
     def graph(self, exclude: Sequence[str] = (), input_shapes: Any = None) -> Prunable:
-        """The model's channel graph, in which what its handles can't spare is pinned."""
+        """The model's channel graph, with the channels pinned that other models need."""
         graph = Prunable(self.model, exclude, input_shapes)
-        protect(graph, (self._open[0] if self._open else Handles.of(self.model)).models)
+        pin_for_handles(graph, (self._open[0] if self._open else Handles.of(self.model)).models)
         return graph
 
     @contextmanager

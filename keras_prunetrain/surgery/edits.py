@@ -12,7 +12,7 @@ from keras_prunetrain.graph.tracing.events import Op
 from keras_prunetrain.internals.nodes import all_nodes, inputs_by_parameter
 from keras_prunetrain.internals.resizing import Narrowing
 from keras_prunetrain.internals.tracing import StandIn
-from keras_prunetrain.sparsity.plan import Plan, Prunable
+from keras_prunetrain.policy.plan import Plan, Prunable
 
 # For each axis of a variable that shrinks: its mask, and the groups that split it.
 Axes = dict[int, tuple[np.ndarray, int]]

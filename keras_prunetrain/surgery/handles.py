@@ -95,7 +95,7 @@ def linked(side: ChannelGraph, axes: Mapping[tuple[int, int], np.ndarray]) -> np
     return np.concatenate([np.zeros((2, 0), int), *pairs], axis=1)
 
 
-def protect(graph: ChannelGraph, models: list[Any]) -> None:
+def pin_for_handles(graph: ChannelGraph, models: list[Any]) -> None:
     """Pins the channels whose removal a handle couldn't follow."""
     for side in side_graphs(models, graph.model):
         theirs, ours = np.unique(linked(side, by_axis(graph)), axis=1)

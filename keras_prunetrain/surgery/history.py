@@ -4,12 +4,10 @@ Where a constructor decides the widths, no config can describe the pruned layer.
 then gives the dense config with one more entry, from which loading repeats the pruning.
 """
 
-import copy
-import json
 import types
 import warnings
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -21,14 +19,19 @@ from keras_prunetrain.internals.classes import HISTORY, saves_arguments
 from keras_prunetrain.internals.journal import Journal, overridden
 from keras_prunetrain.internals.nodes import graph_of, is_stock
 from keras_prunetrain.internals.resizing import depends_on_widths, trace_output_shapes
-from keras_prunetrain.internals.saving import PRUNING, accept_pruning, own_sharing_scope
+from keras_prunetrain.internals.saving import own_sharing_scope
 from keras_prunetrain.internals.sublayers import build_tree, children, walk
-from keras_prunetrain.surgery import hooks
 from keras_prunetrain.surgery.edits import Edits
 from keras_prunetrain.surgery.record import Record
 from keras_prunetrain.surgery.scripts import Script, write_script
 
-VERSION = 2
+# What becomes the `get_config` of such a layer. Its format is the `saving` package's.
+_config_writer: Callable[[Any], dict[str, Any]]
+
+
+def write_configs_with(writer: Callable[[Any], dict[str, Any]]) -> None:
+    global _config_writer
+    _config_writer = writer
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,11 @@ class History:
         return self.start.followed_by({"scripts": self.scripts, "builds": self.builds})
 
 
+def saves_history(layer: Any) -> bool:
+    """Whether the layer's config is the dense one, with its history."""
+    return HISTORY in vars(layer) and "get_config" in vars(layer)
+
+
 def history_of(layer: Any) -> History | None:
     return vars(layer).get(HISTORY)
 
@@ -77,7 +85,7 @@ def recording(edits: Edits, roots: list[Any], journal: Journal) -> Iterator[None
     for layer, history in changed:
         journal.set(layer, **{HISTORY: replace(history, size=len(walk(layer)))})
         if configs.get(id(layer)) is not None:
-            journal.set(layer, get_config=types.MethodType(_pruned_config, layer))
+            journal.set(layer, get_config=types.MethodType(_config_writer, layer))
     for layer, history in changed:
         if (before := configs.get(id(layer))) is not None:
             after = _serialized_config(layer) or {}
@@ -88,7 +96,7 @@ def recording(edits: Edits, roots: list[Any], journal: Journal) -> Iterator[None
 
 def _is_replayed(layer: Any) -> bool:
     """Whether a constructor, rather than a config that we can edit, sets the layer's widths."""
-    if "get_config" in vars(layer) and history_of(layer) is not None:
+    if saves_history(layer):
         return True
     if graph_of(layer) is not None:
         return saves_arguments(layer) or _shares_across_classes(layer)
@@ -106,7 +114,7 @@ def _shares_across_classes(model: Any) -> bool:
     )
 
 
-def _class_config(layer: Any) -> dict[str, Any]:
+def class_config(layer: Any) -> dict[str, Any]:
     """Keras makes a config of the constructor's arguments only if it finds its own method."""
     with overridden(layer, get_config=types.MethodType(type(layer).get_config, layer)):
         return layer.get_config()
@@ -115,31 +123,6 @@ def _class_config(layer: Any) -> dict[str, Any]:
 def _serialized_config(layer: Any) -> dict[str, Any] | None:
     try:
         with warnings.catch_warnings(action="ignore"), own_sharing_scope():
-            return keras.saving.serialize_keras_object(_class_config(layer))
+            return keras.saving.serialize_keras_object(class_config(layer))
     except Exception:  # Saving it will raise this again. Training doesn't need a config.
         return None
-
-
-def _pruned_config(layer: Any) -> dict[str, Any]:
-    history, parts = vars(layer)[HISTORY], walk(layer)
-    if len(parts) != history.size:
-        raise ValueError(
-            f"'{layer.name}' has gained or lost layers since it was pruned, which its config can't "
-            "describe. Use `export` for a SavedModel, or put the new layers in a model round it."
-        )
-    accept_pruning(type(layer), hooks.replay)
-    quantized = [(i, x) for i, x in enumerate(parts) if x.quantization_mode and x.weights]
-    stored = {
-        "version": VERSION,
-        "builds": history.builds,
-        "scripts": history.scripts,
-        "frozen": [index for index, part in enumerate(parts) if not part.trainable],
-        "quantized": [[i, keras.dtype_policies.serialize(x.dtype_policy)] for i, x in quantized],
-    }
-    config = {**_class_config(layer), **copy.deepcopy(history.dense_config)}
-    if quantized and "dtype" in config:  # Only float weights can be cut, so that comes first.
-        policy = layer.dtype_policy
-        policy = getattr(policy, "default_policy", policy).name.rpartition("_from_")[2]
-        config["dtype"] = keras.dtype_policies.serialize(keras.DTypePolicy(policy))
-    # As text, which no serializer rewrites or spreads over thousands of lines.
-    return {**config, PRUNING: json.dumps(stored, separators=(",", ":"))}

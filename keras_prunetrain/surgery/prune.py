@@ -6,31 +6,34 @@ from typing import Any
 
 import keras
 
+from keras_prunetrain.backends import Mismatch, OutputCheck, mean_over_replicas
 from keras_prunetrain.checks import check_integer, check_number
-from keras_prunetrain.distribution import mean_over_replicas
+from keras_prunetrain.graph.example import example_for, remember_example
 from keras_prunetrain.graph.flatten import require_model
-from keras_prunetrain.graph.tracing.pieces import example_for, show
 from keras_prunetrain.internals import optimizers
 from keras_prunetrain.internals.classes import take_class
-from keras_prunetrain.internals.copying import Copier
+from keras_prunetrain.internals.copying import Copier, copy_optimizer
 from keras_prunetrain.internals.journal import Journal
 from keras_prunetrain.internals.nodes import graph_of
 from keras_prunetrain.internals.resizing import give_value
 from keras_prunetrain.internals.sublayers import walk
 from keras_prunetrain.internals.trainer import compile_arguments
-from keras_prunetrain.sparsity.dead import dead_plan
-from keras_prunetrain.sparsity.plan import Plan, Prunable
+from keras_prunetrain.policy.dead import dead_plan
+from keras_prunetrain.policy.plan import Plan, Prunable
+from keras_prunetrain.settings import Settings
 from keras_prunetrain.surgery.architecture import Architecture
 from keras_prunetrain.surgery.copies import separate
 from keras_prunetrain.surgery.cutter import Cutter
 from keras_prunetrain.surgery.record import entry_for
 from keras_prunetrain.surgery.shrinking import Shrinking
-from keras_prunetrain.surgery.weights import own
-from keras_prunetrain.surgery.witness import Mismatch, Witness, protect
 
 
 def prune(
-    model: Any, threshold: float = 1e-4, round_to: int = 1, *, exclude: Sequence[str] = ()
+    model: Any,
+    threshold: float = Settings.threshold,
+    round_to: int = 1,
+    *,
+    exclude: Sequence[str] = (),
 ) -> Any:
     """Returns a smaller model with the same outputs. `model` is left as it is.
 
@@ -55,7 +58,7 @@ def prune(
         try:
             return smaller_copy(model, planner, exclude, is_exact=True)
         except Mismatch as mismatch:
-            if not protect(mismatch):
+            if not mismatch.exclude_layer():
                 raise ValueError(f"{mismatch}. Lower `threshold`, or use `exclude`.") from None
 
 
@@ -80,9 +83,9 @@ def smaller_copy(
         plan, before = planner(graph), Architecture.record_of(model)
         entry = entry_for(graph, plan, before)
         is_checked = is_exact and plan and graph.flat.traces
-        witness = Witness(graph, plan, example_for(copy).noise()) if is_checked else None
+        check = OutputCheck(graph, plan, example_for(copy).noise()) if is_checked else None
         shrinking = Shrinking.by_plan(graph, plan, [], journal)
-        if witness is not None and (culprit := witness.culprit()) is not None:
+        if check is not None and (culprit := check.culprit()) is not None:
             raise Mismatch(next(x for x in walk(model) if copier(x) is culprit))
         separate(copier, copy)
         cutters = shrinking.cutters
@@ -93,7 +96,7 @@ def smaller_copy(
         for optimizer in used:
             had = {id(copier.copies.get(id(v))) for v in optimizers.targets(optimizer)}
             optimizers.retarget(optimizer, [v for v in copy.variables if id(v) in had], moves)
-    own(copy, before.followed_by(entry(shrinking.scripts) if plan else None))
+    Architecture.own(copy, before.followed_by(entry(shrinking.scripts) if plan else None))
     return copy
 
 
@@ -101,7 +104,7 @@ def _compiled_copy(model: Any, copier: Copier) -> tuple[Any, list[Any]]:
     """Also returns the copy's optimizers, which share their slots until they are retargeted."""
     for item in keras.tree.flatten([v for k, v in vars(model).items() if k[:1] != "_"]):
         if isinstance(item, keras.Optimizer):
-            copier.copies.setdefault(id(item), optimizers.copy_optimizer(item))
+            copier.copies.setdefault(id(item), copy_optimizer(item))
         elif isinstance(item, keras.Metric):
             copier.copies.setdefault(id(item), _fresh_metric(item))
     copy = copier.model(model)
@@ -110,7 +113,7 @@ def _compiled_copy(model: Any, copier: Copier) -> tuple[Any, list[Any]]:
         keras.Model.compile(copy, **{**arguments, "optimizer": copier(model.optimizer)})
     if graph_of(model) is not None:
         take_class(copy, model, copier)
-    show(copy, example_for(model))
+    remember_example(copy, example_for(model))
     return copy, [x for x in copier.copies.values() if isinstance(x, keras.Optimizer)]
 
 

@@ -1,4 +1,4 @@
-"""The stored form of an architecture: the plans that lead to it from the dense model."""
+"""An architecture as a value: the plans that lead to it from the dense model."""
 
 import hashlib
 import json
@@ -7,12 +7,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from keras_prunetrain.graph.cost import term_sizes
 from keras_prunetrain.internals.sublayers import build_tree
-from keras_prunetrain.sparsity.plan import Plan, Prunable
-
-FORMAT = "keras-prunetrain-architecture"
-VERSION = 2
+from keras_prunetrain.policy.objective import MACS
+from keras_prunetrain.policy.plan import Plan, Prunable
 
 
 @dataclass(frozen=True)
@@ -45,40 +42,13 @@ class Record:
         return None if None in shares else math.prod(shares)
 
 
-@dataclass(frozen=True)
-class Note:
-    """A record as a weights file holds it, with the digest of the model that was saved."""
-
-    record: Record
-    saved: str | None
-    version: int = VERSION
-
-    def to_text(self) -> str:
-        header = {"format": FORMAT, "version": self.version, "saved": self.saved}
-        plans = list(map(json.loads, self.record.plans))
-        return json.dumps({**header, "dense": self.record.dense, "plans": plans})
-
-    @classmethod
-    def from_text(cls, text: str) -> "Note":
-        stored = json.loads(text)
-        if stored["version"] > VERSION:
-            raise ValueError(
-                "These weights were saved by a newer release; upgrade keras-prunetrain to load "
-                f"them. This one reads version {VERSION}. Received: version {stored['version']}"
-            )
-        record = Record(stored["dense"]).followed_by(*stored["plans"])
-        return cls(record, stored.get("saved"), stored["version"])
-
-
 def entry_for(graph: Prunable, plan: Plan, record: Record) -> Callable[[Any], dict[str, Any]]:
     """From the scripts of a shrinking to its entry after `record`. Call it before the shrinking.
 
     Where code was traced the entry has those scripts, so that repeating it needs no data. The first
     also says how to build the dense model.
     """
-    macs = [term.macs for term in graph.terms]
-    left = term_sizes(graph, plan.keep(graph), plan.removed_calls(graph)) @ macs
-    share = {"flops_share": float(left / whole) if (whole := term_sizes(graph) @ macs) else 1.0}
+    share = {"flops_share": MACS.cost(graph, plan) / whole if (whole := MACS.cost(graph)) else 1.0}
     if not graph.flat.traces:
         stored = plan.to_json(graph) | share
         return lambda scripts: stored

@@ -14,7 +14,7 @@ from keras_prunetrain.internals.journal import Journal
 from keras_prunetrain.internals.nodes import is_stock, node_arguments, ordered_nodes, stored_graph
 from keras_prunetrain.internals.optimizers import Move
 from keras_prunetrain.internals.trainer import all_layers
-from keras_prunetrain.sparsity.plan import Plan, Prunable
+from keras_prunetrain.policy.plan import Plan, Prunable
 from keras_prunetrain.surgery.cutter import Cutter
 from keras_prunetrain.surgery.edits import Edits
 from keras_prunetrain.surgery.handles import by_axis, linked, side_graphs
@@ -66,7 +66,7 @@ class Shrinking:
                 yield Edits.removing(graph, plan)
             present = set(map(id, model.variables))
             masks = {key: keep[ids] for key, ids in by_axis(graph).items() if key[0] in present}
-            left = ChannelGraph(model, cautions=graph.cautions) if is_shallower else graph
+            left = ChannelGraph(model, restrictions=graph.restrictions) if is_shallower else graph
             edits.narrow(left, _survivors(left, masks) if is_shallower else keep)
             yield _with_handles(edits, model, handles, masks)
 

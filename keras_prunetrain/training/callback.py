@@ -7,7 +7,7 @@ import keras
 
 from keras_prunetrain.internals.trainer import calling_callback_list
 from keras_prunetrain.settings import Settings
-from keras_prunetrain.training.front import Front
+from keras_prunetrain.training.fit_adapter import FitAdapter
 
 
 class PruneTrainCallback(keras.callbacks.Callback):
@@ -44,22 +44,22 @@ class PruneTrainCallback(keras.callbacks.Callback):
 
     def __init__(
         self,
-        penalty_ratio: float = 0.2,
-        target_flops: float | None = 0.5,
+        penalty_ratio: float = Settings.penalty_ratio,
+        target_flops: float | None = Settings.target_flops,
         interval: float | None = None,
-        threshold: float = 1e-4,
-        round_to: int = 8,
+        threshold: float = Settings.threshold,
+        round_to: int = Settings.round_to,
         *,
         exclude: Sequence[str] = (),
-        grow_batch: bool = True,
+        grow_batch: bool = Settings.grow_batch,
         max_batch_size: int | None = None,
         memory_limit: float | None = None,
-        lr_scaling: str | Callable[[float], float] = "auto",
-        fast_step: bool = True,
-        dense_epochs: int = 0,
+        lr_scaling: str | Callable[[float], float] = Settings.lr_scaling,
+        fast_step: bool = Settings.fast_step,
+        dense_epochs: int = Settings.dense_epochs,
         prune_epoch: int | None = None,
-        finetune_epochs: int = 0,
-        verbose: bool = True,
+        finetune_epochs: int = Settings.finetune_epochs,
+        verbose: bool = Settings.verbose,
     ) -> None:
         super().__init__()
         settings = Settings(
@@ -79,19 +79,19 @@ class PruneTrainCallback(keras.callbacks.Callback):
             finetune_epochs=finetune_epochs,
             verbose=verbose,
         )
-        self._front = Front(settings)
+        self._adapter = FitAdapter(settings)
 
     @property
     def coefficient(self) -> float | None:
         """The penalty's coefficient, the paper's lambda, once the first step has set it."""
-        return None if self._front.run is None else self._front.run.coefficient
+        return None if self._adapter.run is None else self._adapter.run.coefficient
 
     @property
     def run_log(self) -> dict[str, Any]:
         """The record that `write_report` draws. Its first use also measures inference speed."""
-        if self._front.run is None:
+        if self._adapter.run is None:
             raise ValueError("This callback has no run to report. Pass it to `model.fit` first.")
-        return self._front.run.complete_log()
+        return self._adapter.run.complete_log()
 
     def set_model(self, model: Any) -> None:
         super().set_model(model)
@@ -102,24 +102,24 @@ class PruneTrainCallback(keras.callbacks.Callback):
             # First, so that the others see our logs and the rebuilt model.
             owner.callbacks.remove(self)
             owner.callbacks.insert(0, self)
-        self._front.connect(model, owner)
+        self._adapter.connect(model, owner)
 
     def on_train_begin(self, logs: Any = None) -> None:
-        self._front.begin_fit()
+        self._adapter.begin_fit()
 
     def on_epoch_begin(self, epoch: int, logs: Any = None) -> None:
-        self._front.begin_epoch(epoch)
+        self._adapter.begin_epoch(epoch)
 
     def on_test_begin(self, logs: Any = None) -> None:
-        self._front.finish_training()
+        self._adapter.finish_training()
 
     def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
-        self._front.end_epoch({} if logs is None else logs)
+        self._adapter.end_epoch({} if logs is None else logs)
 
     def on_train_end(self, logs: Any = None) -> None:
-        self._front.end_fit(logs or {})
+        self._adapter.end_fit(logs or {})
 
 
-def front_of(callback: PruneTrainCallback) -> Front:
+def adapter_of(callback: PruneTrainCallback) -> FitAdapter:
     """For the driver, which needs the engine before `fit` begins."""
-    return callback._front
+    return callback._adapter

@@ -8,21 +8,25 @@ from pathlib import Path
 from typing import Any
 
 import keras
-import tensorflow as tf
 
-from keras_prunetrain.batches.source import DataSource, length
-from keras_prunetrain.checkpoints import resume
-from keras_prunetrain.checkpoints.files import Checkpoint, load_checkpoint, save_checkpoint
-from keras_prunetrain.checkpoints.signals import deferred_signals, exit_for
+from keras_prunetrain.backends import (
+    DataSource,
+    gather,
+    untuned,
+    untuned_replicas,
+    worker_count,
+    worker_index,
+)
 from keras_prunetrain.checks import check_integer
-from keras_prunetrain.distribution import gather, worker_count, worker_index
-from keras_prunetrain.internals.autotuning import untuned, untuned_replicas
 from keras_prunetrain.internals.journal import overridden
 from keras_prunetrain.internals.trainer import building_from
-from keras_prunetrain.training.callback import PruneTrainCallback, front_of
-from keras_prunetrain.training.course import Course
+from keras_prunetrain.saving.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
+from keras_prunetrain.training import resume
+from keras_prunetrain.training.callback import PruneTrainCallback, adapter_of
 from keras_prunetrain.training.engine import Engine
-from keras_prunetrain.training.front import Interrupted, check, may_stop_early
+from keras_prunetrain.training.fit_adapter import Interrupted, check, may_stop_early
+from keras_prunetrain.training.fit_spec import FitSpec
+from keras_prunetrain.training.signals import deferred_signals, exit_for
 
 
 def fit(
@@ -82,16 +86,14 @@ def fit(
     engine = make_engine(model, source, epochs, batch_size, [callback, *others])
     verbose = verbose if worker_index(strategy) == 0 else 0
     run = _Phases(engine, [callback, *others], verbose)
-    front_of(callback).use(engine)
+    adapter_of(callback).use(engine)
     if checkpoint_dir is not None:
         run.use_checkpoints(Path(checkpoint_dir), run_config or {})
     if callable(validation_data) or (validation_data is not None and worker_count(strategy) > 1):
         function = validation_data if callable(validation_data) else lambda _: validation_data
         run.train(source, DataSource(function, strategy, "validation_data"))
-    elif isinstance(validation_data, tf.data.Dataset):
-        run.train(source, untuned(validation_data))
     else:
-        run.train(source, validation_data)
+        run.train(source, untuned(validation_data))
     return model.history
 
 
@@ -105,15 +107,15 @@ def make_engine(
             f"`batch_size` must be a multiple of the {replicas} replicas. Received: {batch_size}"
         )
     first = source.dataset(batch_size, 0)
-    course = Course(
+    spec = FitSpec(
         first.element_spec,
         batch_size,
         range(epochs),
-        length(first),
+        source.length(first),
         may_stop_early(callbacks),
         from_source=True,
     )
-    return front_of(callbacks[0]).engine_for(model, course)
+    return adapter_of(callbacks[0]).engine_for(model, spec)
 
 
 class _PhaseOver(Exception):
@@ -130,7 +132,7 @@ class _Phases(keras.callbacks.CallbackList):
             add_progbar=verbose != 0,
             model=engine.model,
             verbose=verbose,
-            epochs=engine.course.epochs.stop,
+            epochs=engine.spec.epochs.stop,
             steps=None,
         )
         self._engine = engine
@@ -160,13 +162,13 @@ class _Phases(keras.callbacks.CallbackList):
         engine, model = self._engine, self._engine.model
         received: list[int] = []
         with ExitStack() as stack:
-            stack.enter_context(overridden(model, **building_from(model, engine.course.example)))
+            stack.enter_context(overridden(model, **building_from(model, engine.spec.example)))
             stack.enter_context(untuned_replicas())
             if self._folder is not None:
                 request = partial(setattr, engine, "stop_requested", True)
                 received = stack.enter_context(deferred_signals(request))
             if self._resumed is not None and self._resumed.state["stopped"]:
-                engine.progress.epoch = engine.course.epochs.stop
+                engine.progress.epoch = engine.spec.epochs.stop
             while True:
                 try:
                     return self._phase(source, validation_data)
@@ -187,20 +189,20 @@ class _Phases(keras.callbacks.CallbackList):
     def _phase(self, source: DataSource, validation_data: Any) -> None:
         engine, progress = self._engine, self._engine.progress
         self._batch_size = engine.size.incoming
-        epoch = min(progress.epoch, engine.course.epochs[-1])
+        epoch = min(progress.epoch, engine.spec.epochs[-1])
         source.require_same_order(self._batch_size, epoch)
         dataset = source.dataset(self._batch_size, epoch)
         if progress.batches:
             dataset = dataset.skip(progress.batches)
         self._restart_each_epoch = source.takes_epoch or progress.batches > 0
         if isinstance(held_out := validation_data, DataSource):
-            held_out.require_same_order(engine.course.batch_size, epoch)
-            validation_data = held_out.distribute(held_out.dataset(engine.course.batch_size, epoch))
+            held_out.require_same_order(engine.spec.batch_size, epoch)
+            validation_data = held_out.distribute(held_out.dataset(engine.spec.batch_size, epoch))
             self._restart_each_epoch |= held_out.takes_epoch
-        self.set_params({**self.params, "steps": length(dataset)})
+        self.set_params({**self.params, "steps": source.length(dataset)})
         engine.model.fit(
             source.distribute(dataset),
-            epochs=engine.course.epochs.stop,
+            epochs=engine.spec.epochs.stop,
             initial_epoch=progress.epoch,
             validation_data=validation_data,
             callbacks=self,
@@ -233,7 +235,7 @@ class _Phases(keras.callbacks.CallbackList):
         model.stop_training = bool(gather(model.distribute_strategy, model.stop_training).any())
         self._save()
         grown = engine.size.incoming != self._batch_size
-        finished = model.stop_training or epoch + 1 == engine.course.epochs.stop
+        finished = model.stop_training or epoch + 1 == engine.spec.epochs.stop
         if not finished and (grown or self._restart_each_epoch or engine.stop_agreed):
             raise _PhaseOver
 

@@ -6,26 +6,31 @@ import time
 from dataclasses import asdict
 from typing import Any
 
-from keras_prunetrain.batches.feed import Feed
-from keras_prunetrain.batches.parts import is_regroupable
-from keras_prunetrain.batches.size import BatchSize
-from keras_prunetrain.distribution import gather, worker_count
-from keras_prunetrain.internals.distribute import separate_keys
-from keras_prunetrain.internals.hollowing import is_hollow
-from keras_prunetrain.schedule.progress import Progress
-from keras_prunetrain.schedule.pruner import Pruner
-from keras_prunetrain.schedule.timeline import Timeline
+from keras_prunetrain.backends import (
+    Calibration,
+    Evaluation,
+    Feed,
+    Mismatch,
+    Penalty,
+    Stepper,
+    gather,
+    gpus,
+    mean_over_replicas,
+    silence,
+    take_peak_memory,
+    worker_count,
+)
+from keras_prunetrain.internals.optimizers import accumulators, optimizers_of
+from keras_prunetrain.policy.batch_size import BatchSize
+from keras_prunetrain.policy.constants import REBUILD_WORK_ON_CPU, REBUILD_WORK_ON_GPU
+from keras_prunetrain.policy.plan import Plan
+from keras_prunetrain.policy.progress import Progress
+from keras_prunetrain.policy.timeline import Timeline
 from keras_prunetrain.settings import Settings
-from keras_prunetrain.sparsity.penalty import Calibration, Penalty
-from keras_prunetrain.sparsity.plan import Plan
-from keras_prunetrain.step.evaluation import Evaluation
-from keras_prunetrain.step.train_step import Knobs, TrainStep
-from keras_prunetrain.surgery.witness import Mismatch, protect
-from keras_prunetrain.training.course import Course
+from keras_prunetrain.training.fit_spec import FitSpec
+from keras_prunetrain.training.model_monitor import ModelMonitor
 from keras_prunetrain.training.rebuilding import shrink
 from keras_prunetrain.training.run import Run
-from keras_prunetrain.training.stepper import Stepper
-from keras_prunetrain.training.watch import Watch
 
 # The length taken for an only epoch of unknown length.
 ASSUMED_STEPS = 256
@@ -41,9 +46,9 @@ class Engine:
     Args:
         model: The compiled model.
         settings: The run's settings.
-        course: What this `fit` will do.
+        spec: What this `fit` will do.
         run: What earlier calls of `fit` left. It is continued if it is this model's.
-        feed: A feed that has been peeked at.
+        feed: A feed that has read ahead.
 
     Attributes:
         feed: Where the training batches come from.
@@ -54,42 +59,38 @@ class Engine:
         self,
         model: Any,
         settings: Settings,
-        course: Course,
+        spec: FitSpec,
         run: Run | None = None,
         feed: Feed | None = None,
     ) -> None:
-        self.model, self.settings, self.course = model, settings, course
-        separate_keys(model.distribute_strategy)
-        self._watch = Watch(model, course, settings.exclude)
-        self.architecture = self._watch.architecture
+        self.model, self.settings, self.spec = model, settings, spec
+        self._monitor = ModelMonitor(model, spec, settings.exclude)
+        self.architecture = self._monitor.architecture
         self.architecture.in_budget = None
         run = run if run is not None and run.architecture is self.architecture else None
-        epochs, steps = course.epochs, course.steps
-        graph = self._watch.analyze()
+        epochs, steps = spec.epochs, spec.steps
+        graph = self._monitor.analyze()
         self.run = run or Run(self.architecture, graph, settings)
         timeline = Timeline.plan(
             settings,
             epochs,
             self.run.epochs_done,
             steps is not None,
-            course.may_stop_early,
+            spec.may_stop_early,
         )
-        is_trained = self.run.began_trained or self.run.epochs_done + settings.dense_epochs > 0
-        self.pruner = Pruner(graph, settings, timeline, self.run.dense, is_trained)
-        self.size = BatchSize(
-            settings, model, course.batch_size, self.run.dense, course.from_source
-        )
-        self.run.log_change(self.pruner.cost, None)
+        self.policy = self.run.policy_for(graph, timeline)
+        take_peak_memory(model.distribute_strategy)
+        self.size = BatchSize(settings, model, spec.batch_size, self.run.dense, spec.from_source)
+        self.run.log_change(self.policy.cost, None)
         self.run.recorder.open_fit(epochs.start, self._cost_entry())
-        if steps is None and (stage := self.pruner.descent.stage) and stage.start == epochs.start:
+        if steps is None and (stage := self.policy.stage) and stage.start == epochs.start:
             steps = ASSUMED_STEPS
-        examples = None if steps is None else steps * course.batch_size
+        examples = None if steps is None else steps * spec.batch_size
         self.progress = Progress(epochs.start, examples, epochs.start)
         self.stop_requested = self.stop_agreed = self._is_over = False
         self.feed = feed or Feed(model.distribute_strategy)
         self._stepper = Stepper(model, self.feed, self.size)
         self._evaluation: Evaluation | None = None
-        self._traced_for: Any = None
         self._until: float | None = None
 
     def train(self) -> Any:
@@ -117,14 +118,14 @@ class Engine:
     def validate(self, iterator: Any) -> Any:
         """Keras's `test_function`."""
         self._follow_model()
-        if self._evaluation is None or self._evaluation.graph is not self.pruner.graph:
-            self._evaluation = Evaluation(self.pruner.graph)
+        if self._evaluation is None or self._evaluation.graph is not self.policy.graph:
+            self._evaluation = Evaluation(self.policy.graph)
         return self._evaluation(iterator)
 
     @property
     def is_cut(self) -> bool:
         """Whether the network has its final size, but for channels that may die later."""
-        return not self.pruner.awaits_cut(self.progress.position)
+        return not self.policy.awaits_cut(self.progress.position)
 
     @property
     def was_cut(self) -> bool:
@@ -133,44 +134,23 @@ class Engine:
 
     def _prepare(self) -> None:
         """Sets the step up to run on its own until the next decision."""
-        model, pruner, progress, size = self.model, self.pruner, self.progress, self.size
-        graph, descent, position = pruner.graph, pruner.descent, progress.position
+        policy, progress, position = self.policy, self.progress, self.progress.position
         if not self.is_cut:
             progress.last_uncut = progress.epoch
         elif self.architecture.in_budget is None:
             self.architecture.in_budget = self.architecture.record
-        penalized = pruner.is_penalized(position)
-        base = size.base if size.may_grow else None
-        key = graph, penalized, descent.scorer, base, self._watch.setup
-        if key != self._traced_for:
-            layers = [call.operation for call in graph.calls if self.settings.fast_step]
-            layers = [layer for layer in layers if not is_hollow(layer)]
-            penalty, traced = Penalty(graph) if penalized else None, graph.flat.traced_layers
-            self._stepper.use(
-                TrainStep(model, penalty, descent.scorer, descent.fader, traced, layers, base)
-            )
-            self._traced_for = key
-        first = self.run.coefficient is None
-        self._calibration = Calibration(graph, self.settings.penalty_ratio) if first else None
-        end = descent.fades_until
-        knobs = Knobs(
-            coefficient=self._coefficient(),
-            batch_size=size.current,
-            rate_scale=size.rate_scale,
-            scores=descent.is_watching(position),
-            fades=end is not None,
-            fade_end=(fade_end := min(progress.examples_at(end or 0), 1e18)),
-            fade_rate=descent.left_to_fade(position) / max(fade_end - progress.examples, 1),
-        )
-        self._stepper.set(knobs, progress)
+        self._stepper.prepare(policy, progress, self._coefficient(), self._monitor.setup)
+        self._calibration = None
+        if self.run.coefficient is None:
+            self._calibration = Calibration(policy.graph, self.settings.penalty_ratio)
         # A little early, as rounding must not make it late; an epoch's end is a decision anyway.
-        event = pruner.next_event(position)
+        event = policy.next_event(position)
         self._until = progress.examples_at(event) - 1e-6 if event < progress.epoch + 1 else math.inf
-        if worker_count(model.distribute_strategy) > 1:
-            self._until = min(self._until, progress.examples + STOP_POLL_STEPS * size.current)
+        if worker_count(self.model.distribute_strategy) > 1:
+            self._until = min(self._until, progress.examples + STOP_POLL_STEPS * self.size.current)
 
     def _coefficient(self) -> float:
-        return (self.run.coefficient or 0.0) * self.pruner.penalty_scale
+        return (self.run.coefficient or 0.0) * self.policy.penalty_scale
 
     def _read(self) -> None:
         """Brings the host up to the device. The next step needs `_prepare` again."""
@@ -178,7 +158,7 @@ class Engine:
             before, self._until = self.progress.examples, None
             self._stepper.read(self.progress)
             times, self._stepper.times = self._stepper.times, []
-            self.run.recorder.stepped(times, self.progress.examples - before, self.pruner.cost)
+            self.run.recorder.stepped(times, self.progress.examples - before, self.policy.cost)
 
     def _decide(self, position: float | None) -> None:
         progress = self.progress
@@ -186,62 +166,79 @@ class Engine:
         self.stop_agreed = bool(gather(self.model.distribute_strategy, self.stop_requested).any())
         before, progress.position = progress.position, position or progress.reached()
         if progress.position > before:
-            examples = progress.epoch_examples or 0
-            self._rebuild(self.pruner.advance(before, progress.position, examples))
+            self._advance(before, progress.position)
+
+    def _advance(self, before: float, after: float) -> None:
+        policy = self.policy
+        if (stage_ended := policy.advance(after)) and policy.switches is not None:
+            silence(policy.switches, policy.silenced)
+        if policy.is_due(before, after, stage_ended):
+            self._average_replicas()
+            plan, price = policy.removable(), REBUILD_WORK_ON_GPU if gpus() else REBUILD_WORK_ON_CPU
+            if policy.repays(plan, after, self.progress.epoch_examples or 0, price):
+                self._rebuild(plan)
+
+    def _average_replicas(self) -> None:
+        model = self.model
+        gradients = [v for optimizer in optimizers_of(model) for v in accumulators(optimizer)]
+        drifting = [*model.non_trainable_weights, *gradients]
+        for variable, mean in mean_over_replicas(model.distribute_strategy, drifting):
+            variable.assign(mean)
 
     def _rebuild(self, plan: Plan) -> None:
         """Applies `plan` and traces the new step, or leaves the model as it was and says so."""
         if not plan:
             return
-        pruner, progress, batch = self.pruner, self.progress, self.feed.last
-        epochs_left = 0 if self._is_over else self.course.epochs.stop - progress.position
-        more = epochs_left > 0 and not self.model.stop_training and batch is not None
-        started, old = time.perf_counter(), pruner.graph
-        self.size.memory.measure(pruner.cost, self.size.current)
+        policy, progress, data = self.policy, self.progress, self.feed.last_data
+        epochs_left = 0 if self._is_over else self.spec.epochs.stop - progress.position
+        more = epochs_left > 0 and not self.model.stop_training and data is not None
+        started, old = time.perf_counter(), policy.graph
+        peak = take_peak_memory(self.model.distribute_strategy)
+        self.size.memory.correct(policy.cost, self.size.current, peak)
         self._evaluation = None
-        if pruner.cost == pruner.dense:  # Without a budget, the first rebuild is the cut.
+        if policy.cost == policy.dense:  # Without a budget, the first rebuild is the cut.
             progress.last_uncut, self.architecture.in_budget = progress.epoch, None
         try:
             with self.architecture.changing():
-                shrink(self.architecture, pruner, plan, batch)
-                pruner.attach(self._watch.analyze())
-                if more and batch and progress.epoch_examples and is_regroupable(batch[0].data):
-                    self.size.grow(pruner.cost, epochs_left * progress.epoch_examples)
+                shrink(self.architecture, policy, plan, data)
+                policy.attach(self._monitor.analyze())
+                if more and progress.epoch_examples and self.feed.is_regroupable:
+                    self.size.grow(policy.cost, epochs_left * progress.epoch_examples)
                 self._prepare()
                 if more:
                     self._stepper.trace()
         except Exception as error:
             if worker_count(self.model.distribute_strategy) > 1 and not isinstance(error, Mismatch):
                 raise  # The other workers may have succeeded, and can't train with this one.
-            goes_on = isinstance(error, Mismatch) and protect(error)
-            pruner.start_over(self._watch.analyze(), progress.position)
-            self.size.fit_to(pruner.cost)
+            goes_on = isinstance(error, Mismatch) and error.exclude_layer()
+            policy.start_over(self._monitor.analyze(), progress.position)
+            self.size.fit_to(policy.cost)
             if not goes_on:
-                pruner.halt(f"a rebuild failed with {type(error).__name__}: {error}")
+                policy.halt(f"a rebuild failed with {type(error).__name__}: {error}")
         self._until = None
         del old
         gc.collect()  # Traced graphs are full of cycles, and hold the old variables.
-        self.run.log_change(pruner.cost, progress.position, time.perf_counter() - started)
+        self.run.log_change(policy.cost, progress.position, time.perf_counter() - started)
 
     def _follow_model(self, thoroughly: bool = False) -> None:
         """Catches up with what other callbacks did: restoring weights, freezing, compiling."""
-        watch, pruner = self._watch, self.pruner
-        new_setup = thoroughly and watch.has_new_setup
-        if not (watch.take_restores() or new_setup or watch.has_new_storage):
+        monitor, policy = self._monitor, self.policy
+        new_setup = thoroughly and monitor.has_new_setup
+        if not (monitor.take_restores() or new_setup or monitor.has_new_storage):
             return
         self._read()
         position = self.progress.catch_up()
-        new_network = new_setup or watch.has_new_widths
-        if new_network or watch.has_new_storage:
-            state = pruner.get_state()
+        new_network = new_setup or monitor.has_new_widths
+        if new_network or monitor.has_new_storage:
+            state = policy.get_state()
             if new_setup:
-                watch.build()
-            graph = watch.analyze()
-            pruner.start_over(graph, position) if new_network else pruner.set_state(state, graph)
-            self.size.fit_to(pruner.cost)
-            self.run.log_change(pruner.cost, position)
-        if (fader := pruner.descent.fader) is not None and not fader.holds():
-            pruner.start_over(pruner.graph, position)
+                monitor.build()
+            graph = monitor.analyze()
+            policy.start_over(graph, position) if new_network else policy.set_state(state, graph)
+            self.size.fit_to(policy.cost)
+            self.run.log_change(policy.cost, position)
+        if policy.switches is not None and not policy.switches.are_off(policy.silenced):
+            policy.start_over(policy.graph, position)
 
     def open_epoch(self) -> None:
         """Call it before an epoch's first step, once every callback has had its turn."""
@@ -253,34 +250,34 @@ class Engine:
         self._follow_model()
         self._read()
         # A cut that the data ended before would never be trained.
-        ended_early = self.course.steps is None and progress.epoch == self.course.epochs[-1]
-        if self.model.stop_training or (ended_early and self.pruner.descent.stage is not None):
+        ended_early = self.spec.steps is None and progress.epoch == self.spec.epochs[-1]
+        if self.model.stop_training or (ended_early and self.policy.stage is not None):
             progress.catch_up()
         else:
             progress.epoch_examples = progress.examples or progress.epoch_examples
             self._decide(progress.epoch + 1)
-        self.pruner.average_replicas()
+        self._average_replicas()
 
     def close_epoch(self, logs: dict[str, Any]) -> None:
         """Adds our figures to an epoch's logs, records them, and moves to the next epoch."""
         self._follow_model()
-        epoch, pruner, recorder = self.progress.epoch, self.pruner, self.run.recorder
-        penalized = self.run.coefficient and pruner.timeline.is_penalized(epoch)
+        epoch, policy, recorder = self.progress.epoch, self.policy, self.run.recorder
+        penalized = self.run.coefficient and policy.timeline.is_penalized(epoch)
         logs.update(
-            flops_ratio=pruner.flops_ratio,
-            params=pruner.cost.params,
+            flops_ratio=policy.flops_ratio,
+            params=policy.cost.params,
             batch_size=self.size.current,
-            lasso_penalty=self._coefficient() * (Penalty(pruner.graph).value() if penalized else 0),
+            lasso_penalty=self._coefficient() * (Penalty(policy.graph).value() if penalized else 0),
         )
         if (share := recorder.log.get("earlier_flops_ratio")) is not None:
-            logs["original_flops_ratio"] = share * pruner.flops_ratio
+            logs["original_flops_ratio"] = share * policy.flops_ratio
         recorder.log["coefficient"] = self.run.coefficient
-        recorder.close_epoch(epoch, logs, pruner.graph, self._cost_entry(), self.size.rate_scale)
+        recorder.close_epoch(epoch, logs, policy.graph, self._cost_entry(), self.size.rate_scale)
         self.progress.next_epoch()
         self.size.next_epoch()
 
     def _cost_entry(self) -> dict[str, Any]:
-        cost = self.pruner.cost
+        cost = self.policy.cost
         return {
             "flops": cost.flops,
             "params": cost.params,
@@ -293,24 +290,25 @@ class Engine:
     def finish(self) -> None:
         """Ends the `fit`. One that was stopped early still loses what has reached zero."""
         self._follow_model()
-        pruner, timeline = self.pruner, self.pruner.timeline
+        policy, timeline = self.policy, self.policy.timeline
         self._is_over = True
         unfinished = self.progress.position < (timeline.single_rebuild or timeline.end)
-        if unfinished and self.settings.prunes and not pruner.halted:
-            self._rebuild(pruner.removable())
+        if unfinished and policy.is_active:
+            self._average_replicas()
+            self._rebuild(policy.removable())
 
     def settle(self) -> None:
         """Makes the model and `get_state` fit to be stored. All workers must call it."""
         self._follow_model()
         self._read()
         self.progress.catch_up()
-        self.pruner.average_replicas()
+        self._average_replicas()
 
     def get_state(self) -> dict[str, Any]:
         return {
             "progress": asdict(self.progress),
             "batch_size": self.size.get_state(),
-            **self.pruner.get_state(),
+            **self.policy.get_state(),
             **self.run.get_state(),
         }
 
@@ -318,5 +316,5 @@ class Engine:
         """Takes a fresh engine to a stored point, once the model has that architecture."""
         self.progress = Progress(**state["progress"])
         self.size.set_state(state["batch_size"])
-        self.pruner.set_state(state, self._watch.analyze())
+        self.policy.set_state(state, self._monitor.analyze())
         self.run.set_state(state)

@@ -3,21 +3,26 @@
 import warnings
 from typing import Any
 
-from keras_prunetrain.distribution import worker_index
+from keras_prunetrain.backends import compare_speed, worker_index
 from keras_prunetrain.graph.cost import Cost
-from keras_prunetrain.graph.tracing.pieces import example_for, leaves
+from keras_prunetrain.graph.example import example_for, leaves
 from keras_prunetrain.internals.trainer import overrides
-from keras_prunetrain.reporting.inference import compare_speed
+from keras_prunetrain.policy.base import Policy
+from keras_prunetrain.policy.budget import Budget
+from keras_prunetrain.policy.importance import is_trained
+from keras_prunetrain.policy.paper_rule import PaperRule
+from keras_prunetrain.policy.plan import Prunable
+from keras_prunetrain.policy.timeline import Timeline
 from keras_prunetrain.reporting.recorder import Recorder
 from keras_prunetrain.settings import Settings
-from keras_prunetrain.sparsity.levelling import is_trained
-from keras_prunetrain.sparsity.plan import Prunable
 from keras_prunetrain.surgery.architecture import Architecture
 from keras_prunetrain.surgery.copies import copy_model
 
 
 class Run:
-    """The model as the callback first got it is its dense one, which the budget refers to.
+    """The budget's baseline, the penalty's coefficient and the log, which outlast one `fit`.
+
+    The baseline is the model as the callback first got it, here called the dense one.
 
     Attributes:
         start: The record of the dense model's architecture.
@@ -33,9 +38,21 @@ class Run:
         self.coefficient: float | None = None
         verbose = settings.verbose and worker_index(graph.model.distribute_strategy) == 0
         self.recorder = Recorder(graph, architecture.origins, settings.to_json(), verbose)
-        if self.start.plans and settings.prunes:
+        self._settings = settings
+
+    def policy_for(self, graph: Prunable, timeline: Timeline) -> Policy:
+        """The policy of one `fit`."""
+        settings, share = self._settings, self._settings.target_flops
+        policy: Policy
+        if share is None:
+            policy = PaperRule(graph, settings, timeline, self.dense)
+        else:
+            has_learnt = self.began_trained or self.epochs_done + settings.dense_epochs > 0
+            policy = Budget(graph, settings, timeline, self.dense, share, has_learnt)
+        if self.start.plans and policy.prunes and not self.epochs_done:
             self.recorder.log["earlier_flops_ratio"] = self.start.flops_share
-            warnings.warn(_pruned_before(self.start.flops_share, settings), stacklevel=2)
+            warnings.warn(_pruned_before(self.start.flops_share, share), stacklevel=2)
+        return policy
 
     @property
     def epochs_done(self) -> int:
@@ -68,10 +85,10 @@ class Run:
         self.recorder.set_state(state["recorder"], self.architecture.origins)
 
 
-def _pruned_before(share: float | None, settings: Settings) -> str:
+def _pruned_before(share: float | None, target: float | None) -> str:
     message = "This model is already pruned"
     message += "." if share is None else f", to {share:.1%} of the original's FLOPs."
-    if (target := settings.target_flops) is not None:
+    if target is not None:
         message += f" A new callback applies target_flops={target:g} to it as it is now"
         message += "." if share is None else f", which is {share * target:.1%} of the original's."
     return f"{message} To go on at its present size, pass the earlier callback again, or none."

@@ -16,10 +16,11 @@ from keras_prunetrain.cli import exporting, ownership
 from keras_prunetrain.cli.main import main
 from keras_prunetrain.cli.rehearsal import rehearse_exports
 from keras_prunetrain.data import load_data
+from keras_prunetrain.exporting import runtimes
+from keras_prunetrain.exporting.folding import fold_batch_norm
+from keras_prunetrain.exporting.gating import gate_channels
+from keras_prunetrain.exporting.int8 import ready_for_int8
 from keras_prunetrain.models import applications
-from keras_prunetrain.surgery.folding import fold_batch_norm
-from keras_prunetrain.surgery.gating import gate_channels
-from keras_prunetrain.surgery.int8 import ready_for_int8
 from tests.cli.tiny_runs import FLAGS, save_model
 from tests.helpers import served
 
@@ -143,5 +144,6 @@ def test_the_reference_outputs_are_computed_on_the_cpu(tiny_run, monkeypatch):
         asked.append(context.context().device_spec.device_type)
         return convert(outputs)
 
-    monkeypatch.setattr(exporting, "as_probabilities", noting)
+    for module in (exporting, runtimes):
+        monkeypatch.setattr(module, "as_probabilities", noting)
     assert main(["--output_dir=out", "--export=onnx"]) == 0 and asked == ["CPU", "CPU"]

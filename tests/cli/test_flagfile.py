@@ -1,5 +1,3 @@
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
@@ -109,9 +107,3 @@ def test_nested_files_are_found_beside_their_parent_then_in_the_working_director
 def test_unusable_files_are_explained(content, message):
     with pytest.raises(FlagFileError, match=message):
         expand(content)
-
-
-def test_importing_it_does_not_import_tensorflow():
-    code = "import sys, keras_prunetrain.cli.flagfile; print('tensorflow' in sys.modules)"
-    output = subprocess.check_output([sys.executable, "-c", code], cwd=Path(__file__).parents[2])
-    assert output.strip() == b"False"

@@ -4,7 +4,8 @@ import sys
 
 import pytest
 
-from keras_prunetrain.cli.kernels import prefer_onednn
+from prunetrain_command.environment import prefer_onednn
+from tests.helpers import finish, start
 
 
 @pytest.mark.parametrize(
@@ -17,3 +18,8 @@ def test_onednn_is_turned_on_unless_the_user_chose(machine, chosen, expected, mo
     monkeypatch.delitem(sys.modules, "tensorflow", raising=False)
     prefer_onednn()
     assert os.environ.get("TF_ENABLE_ONEDNN_OPTS") == expected
+
+
+def test_the_entry_point_can_do_that_before_tensorflow_is_imported():
+    code = "import sys, prunetrain_command.main; print('tensorflow' in sys.modules)"
+    assert finish(start("-c", code)).strip() == "False"

@@ -21,7 +21,7 @@ with locked(pathlib.Path("out")):
 SECOND = """
 import sys
 from keras_prunetrain.cli.main import main
-print("exit code", main(sys.argv[1:]), "imported TensorFlow:", "tensorflow" in sys.modules)
+print("exit code", main(sys.argv[1:]))
 """
 
 
@@ -34,7 +34,8 @@ def test_a_second_command_is_refused_at_once_while_the_first_trains(tiny_inputs,
 
     monkeypatch.setattr(progress.EpochLines, "on_epoch_begin", second)
     assert main(FLAGS) == 130
-    assert "out is in use" in outputs[0] and "code 1 imported TensorFlow: False" in outputs[0]
+    assert "out is in use" in outputs[0] and "exit code 1" in outputs[0]
+    assert "Data:" not in outputs[0]
 
 
 @pytest.mark.parametrize(

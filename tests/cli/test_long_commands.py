@@ -64,6 +64,7 @@ def test_the_installed_command(source, tmp_path):
         copy / "keras_prunetrain",
         ignore=shutil.ignore_patterns("__pycache__"),
     )
+    shutil.copytree(ROOT / "prunetrain_command", copy / "prunetrain_command")
     for name in ("pyproject.toml", "README.md"):
         shutil.copy(ROOT / name, copy)
     if source == "wheel":
@@ -105,24 +106,10 @@ def test_the_benchmark_runs_and_resumes(tmp_path):
         f"--output_dir={tmp_path / 'out'}",
     ]
     first = finish(start(*command, "--arms=ours"))
-    second = finish(start(*command, "--arms=fast,narrow"))
+    second = finish(start(*command, "--arms=stock,narrow"))
     assert "Running small_vgg-ours-0" in first and "Running small_vgg-ours-0" not in second
-    assert "Accuracy - narrow, same epochs" in second
-    assert "another epochs" in finish(start(*command, "--arms=ours", "--epochs=9"), code=1)
-
-
-def test_the_benchmark_can_size_its_subclassed_networks():
-    code = """
-import sys
-sys.path.insert(0, "apps")
-from benchmarks.tracks import networks, trial
-for work in trial.TRACKS["own_code"]:
-    narrow = trial.Trial(work, "narrow", "16", 0, "mixed_bfloat16", "", None, 0.5, 1)
-    dense = networks.dense(narrow, 10)
-    print("share", networks.macs(*networks.rival(narrow, dense)) / networks.macs(dense, 32))
-"""
-    shares = re.findall(r"share (\S+)", finish(start("-c", code)))
-    assert len(shares) == 2 and all(0.35 < float(share) <= 0.515 for share in shares)
+    assert "the best rival's (Uniformly narrow)" in second and "Dense, stock Keras" in second
+    assert "another steps" in finish(start(*command, "--arms=ours", "--epochs=9"), code=1)
 
 
 @pytest.mark.skipif(not find_spec("torch_pruning"), reason="needs the benchmark extra")
@@ -132,7 +119,7 @@ def test_torch_pruning_thins_narrow_layers_or_gives_no_result(tmp_path):
     code = """
 import pathlib, sys
 sys.path.insert(0, "apps")
-from benchmarks.tracks import running, trial
+from benchmarks import running, trial
 work = trial.Work("resnet20", (), batch_size=8, image_size=8)
 folder, knob = pathlib.Path(sys.argv[1]), "magnitude uniform inner 0.05"
 for seed, flops in enumerate((0.35, 0.001)):

@@ -6,8 +6,8 @@ from keras import layers
 from keras_prunetrain.cli import defaults, options, recipe
 from keras_prunetrain.cli.main import main
 from keras_prunetrain.cli.networks import Origin
-from keras_prunetrain.cli.statistics import measure_statistics
 from keras_prunetrain.data import load_data
+from keras_prunetrain.exporting.statistics import measure_statistics
 from keras_prunetrain.training.engine import Engine
 from tests.helpers import ROOT
 

@@ -98,8 +98,17 @@ def test_flops_match_tensorflows_profiler():
 def test_memory_estimate_is_near_the_measured_peak():
     script = """
 import sys; sys.path.insert(0, "apps")
-from benchmarks import micro
-print(micro.memory_ratio("resnet20"))
+import tensorflow as tf
+from benchmarks.micro import _step
+from keras_prunetrain import build_model
+from keras_prunetrain.graph.channels import ChannelGraph
+from keras_prunetrain.graph.cost import Cost
+before = tf.config.experimental.get_memory_info("CPU:0")["current"]
+step = _step(model := build_model("resnet20"))
+tf.config.experimental.reset_memory_stats("CPU:0")
+step()
+peak = tf.config.experimental.get_memory_info("CPU:0")["peak"] - before
+print(Cost.of(ChannelGraph(model)).memory(128, slots=1) / peak)
 """
     output = finish(start("-c", script, env={"TF_ENABLE_ONEDNN_OPTS": "1"}))
     assert 0.7 < float(output.split()[-1]) < 1.4

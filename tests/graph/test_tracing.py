@@ -7,7 +7,7 @@ import tensorflow as tf
 from keras import layers, ops
 
 from keras_prunetrain import analyze
-from keras_prunetrain.sparsity.plan import Prunable
+from keras_prunetrain.policy.plan import Prunable
 from tests.zoo import convolutional, trainers, transformers  # noqa: F401
 from tests.zoo.registry import ZOO
 

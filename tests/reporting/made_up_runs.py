@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from keras_prunetrain.reporting.run_log import FORMAT, VERSION
+from keras_prunetrain.saving.formats import RUN_LOG
 
 
 def cost(share=1.0, batch_size=100):
@@ -32,8 +32,7 @@ def made_up_run(name="small", epochs=4, widths=(8, 16, 16), rebuilds=((1, 0.5), 
         kept[-1] = 0
     last_rebuild = max((epoch for epoch, _ in rebuilds), default=epochs)
     return {
-        "format": FORMAT,
-        "version": VERSION,
+        **RUN_LOG.header,
         "name": name,
         "method": "prunetrain" if rebuilds else "dense",
         "dataset": "made-up",

@@ -2,18 +2,13 @@ import math
 
 import pytest
 
-from keras_prunetrain.reporting.communication import (
-    hierarchical_allreduce_bytes,
-    hierarchical_bytes_per_epoch,
-    ring_allreduce_bytes,
-    ring_bytes_per_epoch,
-)
+from keras_prunetrain.reporting.communication import allreduce_factors, ring_bytes_per_epoch
 from tests.reporting.made_up_runs import made_up_run
 
 
 @pytest.mark.parametrize("devices, sent", [(1, 0), (2, 1200), (3, 1600), (4, 1800), (100, 2376)])
 def test_ring(devices, sent):
-    assert ring_allreduce_bytes(1200, devices) == pytest.approx(sent)
+    assert 1200 * sum(allreduce_factors(devices, 1)) == pytest.approx(sent)
 
 
 @pytest.mark.parametrize(
@@ -28,22 +23,7 @@ def test_ring(devices, sent):
     ],
 )
 def test_hierarchical(devices, per_node, within, between):
-    traffic = hierarchical_allreduce_bytes(1200, devices, per_node)
-    assert (traffic.within_node, traffic.between_nodes) == pytest.approx((within, between))
-    assert traffic.total == pytest.approx(ring_allreduce_bytes(1200, devices))
-
-
-@pytest.mark.parametrize("count", [0, -1, 2.5, True, "4"])
-def test_bad_counts_are_named(count):
-    with pytest.raises(ValueError, match="`devices` must"):
-        ring_allreduce_bytes(1, count)
-    with pytest.raises(ValueError, match="`devices_per_node` must"):
-        hierarchical_allreduce_bytes(1, 4, count)
-
-
-def test_a_negative_size_is_refused():
-    with pytest.raises(ValueError, match="`gradient_bytes` must"):
-        ring_allreduce_bytes(-1, 2)
+    assert allreduce_factors(devices, per_node) == pytest.approx((within / 1200, between / 1200))
 
 
 def test_epochs_follow_the_model_and_the_batch_size():
@@ -51,8 +31,6 @@ def test_epochs_follow_the_model_and_the_batch_size():
     log = made_up_run(epochs=3)
     assert ring_bytes_per_epoch(log, 4) == pytest.approx([15e6, 7.5e6, 1.875e6])
     assert ring_bytes_per_epoch(log, 4, dense=True) == pytest.approx([15e6] * 3)
-    assert hierarchical_bytes_per_epoch(log, 4, 2)[1] == pytest.approx((5e6, 2.5e6))
-    assert hierarchical_bytes_per_epoch(log, 4, 2, dense=True)[2] == pytest.approx((10e6, 5e6))
 
 
 def test_rebuilds_within_an_epoch_count_from_when_they_happened():

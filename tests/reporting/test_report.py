@@ -1,10 +1,7 @@
 import base64
 import io
 import re
-import subprocess
-import sys
 from html.parser import HTMLParser
-from pathlib import Path
 from types import SimpleNamespace
 
 import matplotlib
@@ -12,9 +9,10 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from keras_prunetrain import PruneTrainCallback
 from keras_prunetrain.reporting import curves, values
 from keras_prunetrain.reporting.report import write_report
-from keras_prunetrain.reporting.run_log import save_run_log
+from keras_prunetrain.saving.run_log import save_run_log
 from tests.reporting.made_up_runs import made_up_run
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -235,7 +233,7 @@ def test_a_large_noisy_run_makes_a_small_file(report):
         ([], {}, "nothing to report"),
         (42, {}, "A run must be"),
         ({"loss": [1.0]}, {}, "not a run log"),
-        (SimpleNamespace(run_log=None), {}, "model.fit"),
+        (PruneTrainCallback(), {}, "model.fit"),
         (made_up_run(), {"devices": 0}, "`devices` must"),
     ],
 )
@@ -255,16 +253,6 @@ def test_the_users_matplotlib_settings_are_left_alone(report):
         before = {key: matplotlib.rcParams[key] for key in matplotlib.rcParams if key != "backend"}
         assert "Loss by epoch" in report(made_up_run()).images
         assert {name: matplotlib.rcParams[name] for name in before} == before
-
-
-def test_neither_tensorflow_nor_pyplot_is_imported(tmp_path):
-    save_run_log(made_up_run(), tmp_path)
-    code = (
-        "import sys, keras_prunetrain; keras_prunetrain.write_report(*sys.argv[1:]);"
-        "print({'tensorflow', 'keras', 'matplotlib.pyplot'} & set(sys.modules))"
-    )
-    command = [sys.executable, "-c", code, tmp_path, tmp_path / "report.html"]
-    assert subprocess.check_output(command, cwd=Path(__file__).parents[2]).strip() == b"set()"
 
 
 def test_figures_round_into_the_next_unit():

@@ -10,8 +10,8 @@ import pytest
 from keras import layers
 
 from keras_prunetrain import build_model, fit, load_weights, width_spec, write_report
-from keras_prunetrain.checkpoints.files import load_checkpoint
 from keras_prunetrain.cli.main import main
+from keras_prunetrain.saving.checkpoint import load_checkpoint
 from tests.helpers import LOSS, assert_same_weights, batches, chain, deep_stack, images, residual
 from tests.stored import own_classes
 

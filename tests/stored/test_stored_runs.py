@@ -7,10 +7,11 @@ from pathlib import Path
 import pytest
 
 from keras_prunetrain import write_report
-from keras_prunetrain.checkpoints.files import load_checkpoint
 from keras_prunetrain.cli import ownership
 from keras_prunetrain.cli.main import main
-from keras_prunetrain.reporting.run_log import VERSION, load_run_log
+from keras_prunetrain.saving.checkpoint import load_checkpoint
+from keras_prunetrain.saving.formats import RUN_LOG
+from keras_prunetrain.saving.run_log import load_run_log
 
 STORED = Path(__file__).parent
 
@@ -20,7 +21,7 @@ STORED = Path(__file__).parent
 )
 def test_a_run_log_opens_without_its_photos_and_paths(name, tmp_path):
     stored, log = json.loads((STORED / name).read_text()), load_run_log(STORED / name)
-    assert log["version"] == VERSION and log["epochs"] == stored["epochs"]
+    assert log["version"] == RUN_LOG.version and log["epochs"] == stored["epochs"]
     assert log["dataset"] == "Own data: 54 training and 6 held-out images, 3 classes, 8x8x3"
     photos = [mistake["png"] for mistake in stored.get("evaluation", {}).get("mistakes", [])]
     assert bool(photos) == ("photos" in name)
@@ -40,7 +41,7 @@ def test_a_run_in_which_the_rate_chose_sgd_goes_on_with_it(tmp_path, monkeypatch
     assert main([*flags, "--learning_rate=0.01", "--output_dir=run"]) == 0
     assert "SGD at 0.01 with cosine decay" in capsys.readouterr().out
     log = json.loads(Path("run/run.json").read_text())
-    assert log["version"] == VERSION and len(log["epochs"]) == 3
+    assert log["version"] == RUN_LOG.version and len(log["epochs"]) == 3
     assert log["epochs"][0]["logs"]["loss"] == loss
 
 

@@ -15,15 +15,16 @@ import tensorflow as tf
 from keras import layers
 
 import keras_prunetrain
+from keras_prunetrain.backends.tensorflow.fading import as_silenced, silence
+from keras_prunetrain.backends.tensorflow.private.gradients import uses_onednn
 from keras_prunetrain.graph.cost import Cost
-from keras_prunetrain.internals.gradients import uses_onednn
 from keras_prunetrain.internals.hollowing import is_hollow
-from keras_prunetrain.sparsity.budget import Budget, Scores
-from keras_prunetrain.sparsity.plan import Plan, Prunable
-from keras_prunetrain.sparsity.switches import Switches
-from keras_prunetrain.step.faded_norms import faded_norms
-from keras_prunetrain.surgery.fading import Fader
-from keras_prunetrain.surgery.weights import own
+from keras_prunetrain.policy.objective import MACS
+from keras_prunetrain.policy.plan import Plan, Prunable
+from keras_prunetrain.policy.scores import Scores
+from keras_prunetrain.policy.search import Search
+from keras_prunetrain.policy.switches import Switches
+from keras_prunetrain.surgery.architecture import Architecture
 from tests.random_graphs.catalogue import PARTS
 from tests.random_graphs.generator import ALL_PARTS, generate
 
@@ -146,12 +147,11 @@ def fade_and_cut(case, branch_scores=1.0):
     channels = rng.random(graph.size)
     scores = Scores(channels, {key: branch_scores * rng.random() for key in graph.branches})
     macs = 0.4 * Cost.of(graph).macs
-    plan, fader = Budget(graph, 1).choose(scores, macs, macs, Plan()), Fader(Switches(graph))
-    fader.aim(plan, plan)
-    fader.apply(fader.masks, 0.0)
-    with faded_norms(fader.norms, fader.presence(fader.masks, 0.0)):
+    plan, switches = Search(graph, MACS, 1).choose(scores, macs, macs, Plan()), Switches(graph)
+    silence(switches, plan)
+    with as_silenced(switches, plan):
         faded = run(case.model, case.inputs)
-    own(case.model).shrink(graph, plan)
+    Architecture.own(case.model).shrink(graph, plan)
     return faded
 
 

@@ -8,13 +8,15 @@ import pytest
 from keras import layers
 
 from keras_prunetrain import PruneTrainCallback, analyze, build_model, fit, load_weights, width_spec
+from keras_prunetrain.backends.tensorflow.fading import silence
+from keras_prunetrain.exporting.folding import fold_batch_norm
 from keras_prunetrain.graph.cost import Cost
-from keras_prunetrain.sparsity.budget import Budget, Scores, choose_skips
-from keras_prunetrain.sparsity.dead import dead_plan
-from keras_prunetrain.sparsity.plan import Plan, Prunable
-from keras_prunetrain.sparsity.switches import Switches
-from keras_prunetrain.surgery.fading import Fader
-from keras_prunetrain.surgery.folding import fold_batch_norm
+from keras_prunetrain.policy.dead import dead_plan
+from keras_prunetrain.policy.objective import MACS
+from keras_prunetrain.policy.plan import Plan, Prunable
+from keras_prunetrain.policy.scores import Scores
+from keras_prunetrain.policy.search import Search, choose_skips
+from keras_prunetrain.policy.switches import Switches
 from keras_prunetrain.surgery.prune import smaller_copy
 from tests.helpers import LOSS, assert_same_weights, batches, deep_stack, images, served, zero
 
@@ -73,8 +75,8 @@ def compiled(model):
     return model
 
 
-def spare(model, **options):
-    return [call.name for call in Prunable(model, **options).spare]
+def redundant(model, **options):
+    return [call.name for call in Prunable(model, **options).redundant]
 
 
 def convolutions(model):
@@ -93,19 +95,19 @@ def convolutions(model):
     ],
 )
 def test_what_is_spare_depends_on_the_image_size(name, size, expected):
-    assert spare(build_model(name, (size, size, 3))) == expected
+    assert redundant(build_model(name, (size, size, 3))) == expected
 
 
 def test_layers_that_must_stay():
-    assert spare(functional(deep_stack())) == ["conv2", "conv3"]
-    assert spare(functional(deep_stack()), exclude=["conv3"]) == ["conv2"]
-    assert not spare(functional(deep_stack(), (6, 60, 3)))
-    assert not spare(functional(deep_stack()[:-2]))
-    assert not spare(functional([x for x in deep_stack() if "norm" not in x.name]))
-    assert not spare(functional([*deep_stack()[:-2], layers.UpSampling2D(), layers.Flatten()]))
+    assert redundant(functional(deep_stack())) == ["conv2", "conv3"]
+    assert redundant(functional(deep_stack()), exclude=["conv3"]) == ["conv2"]
+    assert not redundant(functional(deep_stack(), (6, 60, 3)))
+    assert not redundant(functional(deep_stack()[:-2]))
+    assert not redundant(functional([x for x in deep_stack() if "norm" not in x.name]))
+    assert not redundant(functional([*deep_stack()[:-2], layers.UpSampling2D(), layers.Flatten()]))
     frozen = functional(deep_stack())
     frozen.get_layer("conv2").trainable = False
-    assert spare(frozen) == ["conv3"]
+    assert redundant(frozen) == ["conv3"]
 
 
 @pytest.mark.parametrize("target, count", [(0.95, 0), (0.65, 1), (0.3, 2)])
@@ -115,15 +117,13 @@ def test_plans_meet_the_target_and_fading_makes_them_exact(target, count, activa
     model.set_weights([w + rng.uniform(0, 0.05, w.shape) for w in model.get_weights()])
     graph = Prunable(model)
     macs = target * Cost.of(graph).macs
-    budget = Budget(graph, 4, choose_skips(graph, macs))
+    budget = Search(graph, MACS, 4, choose_skips(graph, MACS, macs))
     plan = budget.choose(Scores(rng.random(graph.size), {}), macs, macs, Plan())
     assert len(plan.skips) == 2 * count and Plan.from_json(graph, plan.to_json(graph)) == plan
 
-    fader = Fader(Switches(graph))
-    fader.aim(plan, plan)
-    assert not fader.holds()
-    fader.apply(fader.masks, 0.0)
-    assert fader.holds()
+    assert not (switches := Switches(graph)).are_off(plan)
+    silence(switches, plan)
+    assert switches.are_off(plan)
     pruned = smaller_copy(model, lambda _: plan)
     for form in (pruned, fold_batch_norm(pruned)):
         np.testing.assert_allclose(form(X), model(X), rtol=1e-4, atol=1e-4)
@@ -134,7 +134,7 @@ def test_a_channel_that_is_dead_at_one_end_of_a_skipped_layer_stays():
     model = functional(deep_stack())
     zero(model.get_layer("conv1"), outputs=[0])
     graph = Prunable(model)
-    plan = Plan().skipping(graph, graph.spare)
+    plan = Plan().skipping(graph, graph.redundant)
     assert dead_plan(graph, 1e-4, 1, plan) == plan
 
 

@@ -11,10 +11,10 @@ import numpy as np
 import tensorflow as tf
 
 from keras_prunetrain import fit, width_spec
+from keras_prunetrain.backends.tensorflow.distribution import worker_index
+from keras_prunetrain.backends.tensorflow.runner import Runner
 from keras_prunetrain.cli.devices import make_strategy
-from keras_prunetrain.distribution import worker_index
 from keras_prunetrain.internals import optimizers
-from keras_prunetrain.step.runner import Runner
 from tests.helpers import batches, images, residual
 
 PLACES = {"step": (Runner, "one"), "rebuild": (optimizers, "retarget"), "write": (os, "fsync")}
@@ -25,7 +25,7 @@ def die_at(place, count, cause="SIGKILL"):
     original, calls = getattr(owner, name), iter(range(1, 10_000))
 
     def deadly(*args):
-        is_validation = place == "step" and not args[3]
+        is_validation = place == "step" and not args[2]
         if not is_validation and next(calls) == int(count):
             os.kill(os.getpid(), signal.Signals[cause])
         return original(*args)

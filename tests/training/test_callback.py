@@ -6,7 +6,7 @@ import pytest
 from keras import layers
 
 from keras_prunetrain import PruneTrainCallback, analyze
-from keras_prunetrain.training.stepper import Stepper
+from keras_prunetrain.backends.tensorflow.stepper import Stepper
 from tests.helpers import (
     LOSS,
     assert_same_weights,
@@ -106,7 +106,7 @@ def test_a_short_stream_trains_as_if_its_length_were_known():
 
 
 def test_a_stream_that_ends_before_the_fade_is_not_cut(monkeypatch):
-    monkeypatch.setattr("keras_prunetrain.batches.feed.LOOKAHEAD_BYTES", 0)
+    monkeypatch.setattr("keras_prunetrain.backends.tensorflow.batches.feed.LOOKAHEAD_BYTES", 0)
     with pytest.warns(UserWarning, match="budget not yet reached"):
         assert train(chain(), batches(X, Y)(32).filter(lambda *_: True))["flops_ratio"] == [1]
 

@@ -6,7 +6,8 @@ import pytest
 import tensorflow as tf
 
 from keras_prunetrain import PruneTrainCallback
-from keras_prunetrain.cli.recipe import compile_sgd
+from keras_prunetrain.cli import defaults, options
+from keras_prunetrain.cli.recipe import compile_by
 from keras_prunetrain.models.blocks import classifier, conv_norm_relu
 from tests.helpers import assert_same_weights, images
 
@@ -52,7 +53,10 @@ def test_the_weights_follow_the_papers_formulas():
     y = np.eye(3, dtype="float32")[labels]
     ours, reference = network(), network()
     reference.set_weights(ours.get_weights())
-    compile_sgd(ours, RATE, MOMENTUM, DECAY)
+    flags = options.parse(["--recipe=paper", f"--learning_rate={RATE}", f"--momentum={MOMENTUM}"])
+    flags.weight_decay = DECAY
+    defaults.settle(flags, defaults.Situation(1, True, 1, False, 1))
+    compile_by(flags, ours, from_logits=True, epoch_steps=1000, repeats=1)
     callback = PruneTrainCallback(
         penalty_ratio=RATIO, target_flops=None, round_to=1, grow_batch=False
     )

@@ -9,7 +9,7 @@ import socket
 import numpy as np
 import pytest
 
-from keras_prunetrain.checkpoints.files import load_checkpoint
+from keras_prunetrain.saving.checkpoint import load_checkpoint
 from tests.helpers import assert_same_weights, finish, start
 
 pytestmark = pytest.mark.slow
@@ -97,7 +97,7 @@ def test_two_workers_stop_within_an_epoch_and_keep_its_metrics(tmp_path):
 SHUFFLES = """
 import numpy as np, pytest, tensorflow as tf
 from keras_prunetrain import fit
-from keras_prunetrain.distribution import worker_index
+from keras_prunetrain.backends.tensorflow.distribution import worker_index
 from tests.helpers import chain, images
 strategy = tf.distribute.MultiWorkerMirroredStrategy()
 x, y = images(64)

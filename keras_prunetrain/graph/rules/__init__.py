@@ -20,7 +20,7 @@ from keras_prunetrain.graph.rules import (
     shapes,
     slices,
 )
-from keras_prunetrain.graph.site import Site, Unfollowable
+from keras_prunetrain.graph.site import NoChannels, Site, Unfollowable
 
 Rule = Callable[[Site], None]
 
@@ -133,7 +133,10 @@ def apply_rule(site: Site) -> None:
         raise Unfollowable("has no rule")
     if len(site.call.outputs) != 1 and rule not in _SEVERAL_OUTPUTS:
         raise Unfollowable("has several outputs")
-    rule(site)
+    try:
+        rule(site)
+    except NoChannels:
+        site.forward()
 
 
 def register_rule(

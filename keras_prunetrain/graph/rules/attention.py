@@ -20,9 +20,7 @@ def attention(site: Site) -> None:
     query, key, value, mask = _operands(site)
     inputs = {"query": site.input(-1, query), "key": site.input(-1, key)}
     inputs |= {"gate": inputs["query"], "value": site.input(-1, value)}
-    for operand in set(range(len(site.shapes))) - {query, key, value}:
-        if (lane := site.lane(operand)) is not None:
-            site.pin(lane.ids, "uses them as a mask")
+    site.pin_operands(set(range(len(site.shapes))) - {query, key, value}, "uses them as a mask")
 
     # Query heads that share a key and a value go together.
     shared = site.fresh(parts.shared_heads)

@@ -4,30 +4,26 @@ import numpy as np
 
 from keras_prunetrain.graph.rules import merges, slices
 from keras_prunetrain.graph.rules.operations import fixed, keep_for_constants, only_first
-from keras_prunetrain.graph.rules.shapes import reshaped
+from keras_prunetrain.graph.rules.shapes import reorder, reshaped
 from keras_prunetrain.graph.site import Site, Unfollowable
-from keras_prunetrain.graph.tracing.events import Loose
+from keras_prunetrain.graph.tracing.events import FixedOperand
 
 
 def reshape(site: Site) -> None:
     only_first(site)
-    if (lane := site.lane()) is None:
-        return site.forward()
+    lane = site.channels()
     site.output(*reshaped(site, site.shapes[0], site.output_shape, lane.axis, lane.ids))
 
 
 def transpose(site: Site) -> None:
     only_first(site)
-    if (lane := site.lane()) is None:
-        return site.forward()
-    order = [axis % len(site.output_shape) for axis in fixed(site, 1)]
-    site.output(order.index(lane.axis), lane.ids)
+    site.channels()
+    reorder(site, fixed(site, 1))
 
 
 def tile(site: Site) -> None:
     only_first(site)
-    if (lane := site.lane()) is None:
-        return site.forward()
+    lane = site.channels()
     site.output(lane.axis, np.tile(lane.ids, fixed(site, 1)[lane.axis]))
 
 
@@ -40,7 +36,7 @@ def concatenate(site: Site) -> None:
         return
     lanes = [
         site.held(part.shape[position], "adds constant channels")
-        if isinstance(part, Loose)
+        if isinstance(part, FixedOperand)
         else site.input(position, part)
         for part in parts
     ]
@@ -59,8 +55,7 @@ def stack(site: Site) -> None:
 
 
 def unstack(site: Site) -> None:
-    if (lane := site.lane()) is None:
-        return site.forward()
+    lane = site.channels()
     if (axis := site.layer.attribute("axis") % len(site.shapes[0])) == lane.axis:
         raise Unfollowable("takes the channels apart")
     for index in range(len(site.output_shapes)):
@@ -83,8 +78,7 @@ def split(site: Site) -> None:
 
 def strided_slice(site: Site) -> None:
     only_first(site)
-    if site.lane() is None:
-        return site.forward()
+    lane = site.channels()
     key: list[object] = []
     for index, (start, stop, step) in enumerate(
         zip(*(fixed(site, i) for i in (1, 2, 3)), strict=True)
@@ -95,25 +89,21 @@ def strided_slice(site: Site) -> None:
         )
         part = slice(None if from_start else start, None if to_end else stop, step)
         key.append(... if dots else None if new else start if single else part)
-    slices.fixed_slice(site, key)
+    slices.fixed_slice(site, lane, key)
 
 
 def plain_slice(site: Site) -> None:
     only_first(site)
-    if site.lane() is None:
-        return site.forward()
+    lane = site.channels()
     pairs = zip(fixed(site, 1), fixed(site, 2), strict=True)
-    slices.fixed_slice(site, [slice(a, None if size < 0 else a + size) for a, size in pairs])
+    slices.fixed_slice(site, lane, [slice(a, None if size < 0 else a + size) for a, size in pairs])
 
 
 def gather(site: Site) -> None:
     if site.layer.operands[0] != 0 or site.layer.attribute("batch_dims"):
         raise Unfollowable("looks values up by the data")
-    for operand in range(1, len(site.shapes)):
-        if (indices := site.lane(operand)) is not None:
-            site.pin(indices.ids, "uses them as indices")
-    if (lane := site.lane()) is None:
-        return site.forward()
+    site.pin_operands(range(1, len(site.shapes)), "uses them as indices")
+    lane = site.channels()
     if (axis := fixed(site, 2) % len(site.shapes[0])) == lane.axis:
         raise Unfollowable("picks channels by position")
     added = len(site.output_shape) - len(site.shapes[0])
@@ -122,8 +112,7 @@ def gather(site: Site) -> None:
 
 def depth_to_space(site: Site) -> None:
     """The channels that become one output channel go together; and the other way round."""
-    if site.lane() is None:
-        return site.forward()
+    site.channels()
     axis = 1 if site.layer.attribute("data_format") == "NCHW" else -1
     ids, blocks = site.input(axis), site.layer.attribute("block_size") ** 2
     if site.layer.type == "SpaceToDepth":

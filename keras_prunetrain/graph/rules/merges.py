@@ -55,8 +55,8 @@ def tie_along(site: Site, position: int | None) -> np.ndarray | None:
     for operand, shape in enumerate(site.shapes):
         if len(shape) >= -position and (shape[position] != 1 or width == 1):
             tied.append(site.input(position, operand))
-        elif (lane := site.lane(operand)) is not None:
-            site.pin(lane.ids, "broadcasts it")
+        else:
+            site.pin_operands([operand], "broadcasts it")
     if not tied:
         raise Unfollowable("broadcasts its input against a constant")
     for ids in tied[1:]:

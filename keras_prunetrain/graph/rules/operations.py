@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from keras_prunetrain.graph.rules import merges
+from keras_prunetrain.graph.rules import merges, shapes
 from keras_prunetrain.graph.rules.pointwise import axes
 from keras_prunetrain.graph.site import Site, Unfollowable
-from keras_prunetrain.graph.tracing.events import Loose
+from keras_prunetrain.graph.tracing.events import FixedOperand
 
 ELEMENTWISE = (
     *("Abs", "Atan", "Ceil", "CheckNumerics", "Cos", "Elu", "EnsureShape", "Erf", "Erfc", "Exp"),
@@ -26,14 +26,14 @@ BROADCASTS = (
 
 def fixed(site: Site, operand: int) -> Any:
     """The value of an operand that says how to work, such as an axis."""
-    loose = site.layer.operands[operand]
-    if not isinstance(loose, Loose) or loose.value is None:
+    given = site.layer.operands[operand]
+    if not isinstance(given, FixedOperand) or given.value is None:
         raise Unfollowable("takes its indices from the data")
-    return loose.value.tolist()
+    return given.value.tolist()
 
 
 def only_first(site: Site) -> None:
-    """Raises unless the first operand is the only one that isn't loose."""
+    """Raises unless the first operand is the only one that isn't fixed."""
     if site.layer.operands[0] != 0 or len(site.shapes) != 1:
         raise Unfollowable("takes its indices from the data")
 
@@ -62,11 +62,11 @@ def broadcast(site: Site) -> None:
 
 def keep_for_constants(site: Site, operands: list[Any], position: int, ids: np.ndarray) -> None:
     """A constant in the user's code can't be cut. One that is even along the axis needn't be."""
-    for loose in operands:
-        if isinstance(loose, Loose) and not loose.is_random:
-            if len(loose.shape) < -position or loose.shape[position] == 1:
+    for operand in operands:
+        if isinstance(operand, FixedOperand) and not operand.is_random:
+            if len(operand.shape) < -position or operand.shape[position] == 1:
                 continue
-            if loose.value is None or (loose.value != loose.value.take([0], position)).any():
+            if operand.value is None or (operand.value != operand.value.take([0], position)).any():
                 site.pin(ids, "combines it with a constant for each channel")
 
 
@@ -77,13 +77,7 @@ def broadcast_to(site: Site) -> None:
 
 def reduction(site: Site) -> None:
     only_first(site)
-    if (lane := site.lane()) is None:
-        return site.forward()
-    reduced = axes(fixed(site, 1), site.shapes[0])
-    if lane.axis in reduced:
-        raise Unfollowable("mixes channels")
-    dropped = 0 if site.layer.attribute("keep_dims") else sum(a < lane.axis for a in reduced)
-    site.output(lane.axis - dropped, lane.ids)
+    shapes.reduce(site, site.channels(), fixed(site, 1), site.layer.attribute("keep_dims"))
 
 
 def along_axes(site: Site) -> None:
@@ -100,8 +94,7 @@ def spatial(site: Site) -> None:
     """Pooling and resizing."""
     only_first(site)
     axis = 1 if site.layer.attribute("data_format", "NHWC").startswith("NC") else -1
-    if site.lane() is None:
-        return site.forward()
+    site.channels()
     if any(site.layer.attribute(name, [1, 1])[axis] != 1 for name in ("ksize", "strides")):
         raise Unfollowable("mixes channels")
     site.output(axis, site.input(axis))

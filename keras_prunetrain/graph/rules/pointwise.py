@@ -5,7 +5,6 @@ from typing import Any
 
 import keras
 import numpy as np
-import tensorflow as tf
 
 from keras_prunetrain.graph.site import Site, Unfollowable
 
@@ -38,8 +37,7 @@ def _commutes_with_slicing(function: Any) -> bool:
     values = np.random.default_rng(0).normal(size=(3, 5, 5, 12)).astype("float32") * 4
     part = np.s_[1:, 1:4, 1:4, 1:8:2]
     try:
-        with tf.init_scope():
-            whole, alone = (np.asarray(function(tf.constant(x))) for x in (values, values[part]))
+        whole, alone = (np.asarray(function(keras.ops.array(x))) for x in (values, values[part]))
         return whole.shape == values.shape and np.allclose(whole[part], alone, atol=1e-6)
     except Exception:  # It needs another shape, so it looks at more than one value.
         return False
@@ -71,11 +69,9 @@ def softmax(site: Site) -> None:
 
 def dropout(site: Site) -> None:
     elementwise(site)
-    noise, lane = site.layer.noise_shape, site.lane()
-    if noise is None or lane is None:
-        return
+    noise, lane = site.layer.noise_shape, site.channels()
     position = lane.axis - len(site.shapes[0])
-    if -position <= len(noise) and noise[position] not in (None, 1):
+    if noise is not None and -position <= len(noise) and noise[position] not in (None, 1):
         site.setting("noise_shape", lane.ids, with_count(noise, position))
 
 
@@ -119,8 +115,7 @@ def normalization(site: Site) -> None:
 
 def rescaling(site: Site) -> None:
     elementwise(site)
-    if (lane := site.lane()) is None:
-        return
+    lane = site.channels()
     position = lane.axis - len(site.shapes[0])
     constant(site, "offset", site.layer.offset, position, lane.ids)
     rank = np.ndim(site.layer.scale)

@@ -9,10 +9,10 @@ import numpy as np
 
 from keras_prunetrain.graph.rules.pointwise import is_elementwise, with_count
 from keras_prunetrain.graph.site import Site, Unfollowable
-from keras_prunetrain.graph.tracing.events import Loose
+from keras_prunetrain.graph.tracing.events import FixedOperand
 
 # Stand for the axes under an ellipsis. Equations use letters.
-_SPARE = string.digits
+_UNUSED = string.digits
 
 
 def einsum_dense(site: Site) -> None:
@@ -52,7 +52,7 @@ def einsum(site: Site) -> None:
 
 def _contract(site: Site, equation: str) -> None:
     operands = site.layer.operands
-    shapes = [x.shape if isinstance(x, Loose) else site.shapes[x] for x in operands]
+    shapes = [x.shape if isinstance(x, FixedOperand) else site.shapes[x] for x in operands]
     sides, result = _parse(equation, shapes)
     if any(None in shape for shape in shapes) or any(len({*side}) < len(side) for side in sides):
         raise Unfollowable("multiplies along axes that can't be located")
@@ -62,14 +62,16 @@ def _contract(site: Site, equation: str) -> None:
     kernels = [_variable(site, operand) for operand in operands]
     for own, other in ((1, 0), (0, 1)) if len(operands) == 2 else ():
         if kernels[own] is not None and kernels[other] is None:
-            data = None if isinstance(operands[other], Loose) else operands[other]
+            data = None if isinstance(operands[other], FixedOperand) else operands[other]
             found = _project(site, data, sides[other], kernels[own], sides[own], result, sizes)
             if found is not None:
                 site.output(result.index(found[0]), found[1])
             return
 
     # Of two computed tensors: channels pass only along an axis that isn't summed over.
-    data_sides = [(x, s) for x, s in zip(operands, sides, strict=True) if not isinstance(x, Loose)]
+    data_sides = [
+        (x, s) for x, s in zip(operands, sides, strict=True) if not isinstance(x, FixedOperand)
+    ]
     lanes = [(side[lane.axis], lane.ids) for x, side in data_sides if (lane := site.lane(x))]
     label, ids = next((pair for pair in lanes if pair[0] in result), ("", None))
     for other_label, other_ids in lanes:
@@ -78,7 +80,7 @@ def _contract(site: Site, equation: str) -> None:
     if ids is not None:
         for operand, side, shape in zip(operands, sides, shapes, strict=True):
             if label in side and shape[side.index(label)] == len(ids):
-                if isinstance(operand, Loose):
+                if isinstance(operand, FixedOperand):
                     site.pin(ids, "multiplies them by a constant")
                 else:
                     site.tie(ids, site.input(side.index(label), operand))
@@ -127,12 +129,12 @@ def _project(
 def convolution(site: Site) -> None:
     op, is_depthwise = site.layer, site.layer.type == "DepthwiseConv2dNative"
     data, kernel = op.operands
-    if isinstance(kernel, Loose):
+    if isinstance(kernel, FixedOperand):
         raise Unfollowable("has a constant kernel")
     axis = 1 if op.attribute("data_format").startswith("NC") else -1
     shape, variable = site.shapes[kernel], _variable(site, kernel)
     macs = site.call.outputs[0].count * math.prod(shape[: -2 if is_depthwise else -1])
-    if isinstance(data, Loose):
+    if isinstance(data, FixedOperand):
         inputs = site.held(data.shape[axis], "reads a constant")
     else:
         inputs = site.input(axis, data)
@@ -151,8 +153,8 @@ def convolution(site: Site) -> None:
     site.output(axis, outputs)
 
 
-def _variable(site: Site, operand: int | Loose) -> Any | None:
-    return None if isinstance(operand, Loose) else site.call.inputs[operand].variable
+def _variable(site: Site, operand: int | FixedOperand) -> Any | None:
+    return None if isinstance(operand, FixedOperand) else site.call.inputs[operand].variable
 
 
 def _parse(equation: str, shapes: Sequence[Sequence[Any]]) -> tuple[list[str], str]:
@@ -162,6 +164,8 @@ def _parse(equation: str, shapes: Sequence[Sequence[Any]]) -> tuple[list[str], s
     counts = [
         len(shape) - len(side.replace("...", "")) for side, shape in zip(sides, shapes, strict=True)
     ]
-    spare = _SPARE[: max(counts)]
-    sides = [s.replace("...", spare[len(spare) - n :]) for s, n in zip(sides, counts, strict=True)]
-    return sides, result.replace("...", spare)
+    unused = _UNUSED[: max(counts)]
+    sides = [
+        s.replace("...", unused[len(unused) - n :]) for s, n in zip(sides, counts, strict=True)
+    ]
+    return sides, result.replace("...", unused)

@@ -16,8 +16,7 @@ def embedding(site: Site) -> None:
     layer = site.layer
     if any(variable is not layer.embeddings for variable in layer.weights):
         raise Unfollowable("has extra weights (LoRA or quantization)")
-    if (lane := site.lane()) is not None:
-        site.pin(lane.ids, "uses them as indices")
+    site.pin_operands([0], "uses them as indices")
     ids = site.fresh(layer.output_dim)
     site.weight(layer.embeddings, 1, ids, "writes")
     site.setting("output_dim", ids)
@@ -32,9 +31,7 @@ def recurrent(site: Site) -> None:
         raise Unfollowable("wraps a layer that has no rule")
     axis = 2 if getattr(members[0], "data_format", None) == "channels_first" else -1
     ids = site.input(axis)
-    for operand in range(1, len(site.shapes)):
-        if (lane := site.lane(operand)) is not None:
-            site.pin(lane.ids, "takes them as its state")
+    site.pin_operands(range(1, len(site.shapes)), "takes them as its state")
     steps = site.call.inputs[0].count / len(ids)
     for member in members:
         site.weight(member.cell.kernel, -2, ids, "reads")

@@ -6,52 +6,49 @@ from typing import Any
 import numpy as np
 
 from keras_prunetrain.graph.rules.pointwise import axes, with_count
-from keras_prunetrain.graph.site import Site, Unfollowable
+from keras_prunetrain.graph.site import Lane, Site, Unfollowable
 
 
 def spatial(site: Site) -> None:
     """Pooling, padding, cropping and resizing: the channel axis is left alone."""
-    if site.lane() is None:
-        site.forward()
-    else:
-        site.output(site.channel_axis, site.input(site.channel_axis))
+    site.channels()
+    site.output(site.channel_axis, site.input(site.channel_axis))
 
 
 def reduction(site: Site) -> None:
-    if (lane := site.lane()) is None:
-        return site.forward()
-    reduced = axes(site.layer.axis, site.shapes[0])
+    reduce(site, site.channels(), site.layer.axis, site.layer.keepdims)
+
+
+def reduce(site: Site, lane: Lane, axis: Any, keeps_axes: bool) -> None:
+    reduced = axes(axis, site.shapes[0])
     if lane.axis in reduced:
         raise Unfollowable("mixes channels")
-    dropped = 0 if site.layer.keepdims else sum(axis < lane.axis for axis in reduced)
+    dropped = 0 if keeps_axes else sum(other < lane.axis for other in reduced)
     site.output(lane.axis - dropped, lane.ids)
 
 
 def permute(site: Site) -> None:
-    _transpose(site, [0, *site.layer.dims])
+    reorder(site, [0, *site.layer.dims])
 
 
 def transpose(site: Site) -> None:
-    _transpose(site, site.layer.axes or range(len(site.output_shape))[::-1])
+    reorder(site, site.layer.axes or range(len(site.output_shape))[::-1])
 
 
-def _transpose(site: Site, order: Any) -> None:
-    if (lane := site.lane()) is None:
-        return site.forward()
+def reorder(site: Site, order: Any) -> None:
+    lane = site.channels()
     site.output([axis % len(order) for axis in order].index(lane.axis), lane.ids)
 
 
 def expand_dims(site: Site) -> None:
-    if (lane := site.lane()) is None:
-        return site.forward()
+    lane = site.channels()
     added = axes(site.layer.axis, site.output_shape)
     old = [axis for axis in range(len(site.output_shape)) if axis not in added]
     site.output(old[lane.axis], lane.ids)
 
 
 def squeeze(site: Site) -> None:
-    if (lane := site.lane()) is None:
-        return site.forward()
+    lane = site.channels()
     removed = axes(site.layer.axis, site.shapes[0])
     if lane.axis in removed:
         raise Unfollowable("may squeeze the channel axis")
@@ -59,8 +56,7 @@ def squeeze(site: Site) -> None:
 
 
 def flatten(site: Site) -> None:
-    if (lane := site.lane()) is None:
-        return site.forward()
+    lane = site.channels()
     shape, axis = site.shapes[0][1:], lane.axis - 1
     if site.channel_axis == 1:  # Keras moves the channels last before it flattens.
         shape, axis = (*shape[1:], shape[0]), (axis - 1) % len(shape)
@@ -76,8 +72,7 @@ def reshape_operation(site: Site) -> None:
 
 
 def _reshape(site: Site, key: str, target: Any) -> None:
-    if (lane := site.lane()) is None:
-        return site.forward()
+    lane = site.channels()
     if len(site.shapes) > 1 or len(site.output_shape) < 2:
         raise Unfollowable("reshapes channels out of reach")
     shape = site.shapes[0][1:]

@@ -17,15 +17,11 @@ def get_item(site: Site) -> None:
     args, _ = node_arguments(site.call.node, lambda x: x)
     if len(site.shapes) != 1:
         raise Unfollowable("takes its indices from the data")
-    if (lane := site.lane()) is None:
-        return site.forward()
+    lane = site.channels()
     key = list(args[1]) if isinstance(args[1], tuple) else [args[1]]
-    place, axis, part = _locate(site, key, lane)
+    place, part = _follow(site, key, lane)
     start, stop, step = part.indices(len(lane.ids))
-    site.output(axis, lane.ids[part])
-    if step != 1:
-        _tie_strides(site, lane.ids, part)
-    elif place is not None and part != slice(None):
+    if step == 1 and place is not None and part != slice(None):
 
         def narrowed(mask: np.ndarray) -> tuple[Any, ...]:
             bounds = slice(int(mask[:start].sum()), int(mask[:stop].sum()))
@@ -34,15 +30,9 @@ def get_item(site: Site) -> None:
         site.setting(1, lane.ids, narrowed)
 
 
-def fixed_slice(site: Site, key: Sequence[Any]) -> None:
-    lane = site.lane()
-    assert lane is not None
-    _, axis, part = _locate(site, key, lane)
-    start, stop, step = part.indices(len(lane.ids))
-    site.output(axis, lane.ids[part])
-    if step != 1:
-        _tie_strides(site, lane.ids, part)
-    elif edges := [edge for edge in (start, stop) if 0 < edge < len(lane.ids)]:
+def fixed_slice(site: Site, lane: Lane, key: Sequence[Any]) -> None:
+    start, stop, step = _follow(site, key, lane)[1].indices(len(lane.ids))
+    if step == 1 and (edges := [edge for edge in (start, stop) if 0 < edge < len(lane.ids)]):
         keep_edges(site, lane.ids, edges)
 
 
@@ -62,11 +52,16 @@ def tie_parts(site: Site, ids: np.ndarray, count: int) -> np.ndarray:
     return parts[0]
 
 
-def _tie_strides(site: Site, ids: np.ndarray, part: slice) -> None:
-    if part.stop is not None or len(ids) % part.step or not 0 <= (part.start or 0) < part.step:
-        raise Unfollowable("slices channels by position")
-    runs = ids.reshape(-1, part.step)
-    site.tie(runs[:, :1], runs)
+def _follow(site: Site, key: Sequence[Any], lane: Lane) -> tuple[int | None, slice]:
+    """Passes the channels that `key` takes on. Returns their place in it, and their slice."""
+    (place, axis, part), ids = _locate(site, key, lane), lane.ids
+    site.output(axis, ids[part])
+    if part.step not in (None, 1):  # Each run of `step` channels goes together.
+        if part.stop is not None or len(ids) % part.step or not 0 <= (part.start or 0) < part.step:
+            raise Unfollowable("slices channels by position")
+        runs = ids.reshape(-1, part.step)
+        site.tie(runs[:, :1], runs)
+    return place, part
 
 
 def _locate(site: Site, key: Sequence[Any], lane: Lane) -> tuple[int | None, int, slice]:

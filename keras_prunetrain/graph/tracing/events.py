@@ -1,21 +1,20 @@
 """What a trace leaves behind. Values are numbered in the order in which they appear."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
-
-from keras_prunetrain.internals.tracing import static_value
 
 
 @dataclass(eq=False)
-class Loose:
+class FixedOperand:
     """An operand that depends on no weight and no channel: a constant, a shape or noise."""
 
     tensor: Any
     is_random: bool
+    evaluate: Callable[[Any], Any]
 
     @property
     def shape(self) -> tuple[Any, ...]:
@@ -23,7 +22,7 @@ class Loose:
 
     @cached_property
     def value(self) -> np.ndarray | None:
-        value = None if self.is_random else static_value(self.tensor)
+        value = None if self.is_random else self.evaluate(self.tensor)
         return None if value is None else np.asarray(value)
 
 
@@ -32,12 +31,12 @@ class Op:
     """A TensorFlow operation, or one of ours: `Variable`, `Same` and `Constant`.
 
     Attributes:
-        operands: For each of its inputs, a place in the call's inputs, or a `Loose`.
+        operands: For each of its inputs, a place in the call's inputs, or a `FixedOperand`.
         variable: The one that a `Variable` stands for.
     """
 
     type: str
-    operands: list[int | Loose] = field(default_factory=list)
+    operands: list[int | FixedOperand] = field(default_factory=list)
     source: Any = None
     variable: Any = None
 
@@ -103,7 +102,7 @@ class Trace:
         symbols: Each of Keras's symbolic tensors that was met, with its value.
     """
 
-    values: list[tf.TensorSpec] = field(default_factory=list)
+    values: list[Any] = field(default_factory=list)
     inputs: list[int | None] = field(default_factory=list)
     outputs: list[int] = field(default_factory=list)
     events: list[Event] = field(default_factory=list)

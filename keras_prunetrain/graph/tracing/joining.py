@@ -8,7 +8,6 @@ import keras
 
 from keras_prunetrain.graph.calls import Call, Scope, Tensor, one_example
 from keras_prunetrain.graph.tracing.events import Event, Op, Trace, Visit
-from keras_prunetrain.graph.tracing.pieces import Piece
 from keras_prunetrain.internals.nodes import graph_of
 from keras_prunetrain.internals.tracing import StandIn
 
@@ -17,14 +16,14 @@ from keras_prunetrain.internals.tracing import StandIn
 class Joined:
     """A trace, with the tensor for each of its values and the call for each of its events."""
 
-    piece: Piece
+    piece: Any
     trace: Trace
     tensors: dict[int, Tensor]
     calls: list[Call]
 
 
 class Joiner:
-    """Adds the traces of one layer or model to `flat`. All but the first are echoes.
+    """Adds the traces of one layer or model to `flat`. All but the first are repeats.
 
     A step is the exception: each network that it trains counts once, where it is first met.
     """
@@ -37,12 +36,12 @@ class Joiner:
         self._names: dict[tuple[str, int], str] = {}
         self._taken: Counter[str] = Counter()
 
-    def add(self, piece: Piece, trace: Trace, inputs: list[Tensor]) -> list[Tensor]:
+    def add(self, piece: Any, trace: Trace, inputs: list[Tensor]) -> list[Tensor]:
         """Returns the outputs; for a step, all that goes into or comes out of its networks."""
         flat, batch = self._flat, self._flat.batch_size
         tensors = {v: x for v, x in zip(trace.inputs, inputs, strict=True) if v is not None}
         scopes: dict[Visit, Scope] = {}
-        calls, echoes = [], self._echoes(piece, trace)
+        calls, repeats = [], self._repeats(piece, trace)
         for visit in trace.visits:
             name = self._name(scopes[visit.parent] if visit.parent else None, visit.layer)
             is_root = visit.layer is flat.model
@@ -51,8 +50,8 @@ class Joiner:
             path = (*self._outer, *(scopes[visit] for visit in event.visits))
             name = self._name(path[-1] if event.visits else None, event.operation)
             call = self._append(name, event.node, path, [tensors[v] for v in event.inputs])
-            call.is_echo, call.place = (
-                echoes[event.visits[0] if event.visits else event],
+            call.is_repeat, call.place = (
+                repeats[event.visits[0] if event.visits else event],
                 event.place,
             )
             for value in event.outputs:
@@ -67,7 +66,7 @@ class Joiner:
             scope.inputs = [tensors[value] for value in visit.inputs]
             scope.outputs = [tensors[value] for value in visit.outputs]
             scope.is_traced = graph_of(visit.layer) is None
-            scope.is_echo = echoes[visit.top]
+            scope.is_repeat = repeats[visit.top]
             if visit.parent is None and isinstance(visit.layer, keras.Model):
                 ends += scope.inputs + scope.outputs
         flat.scopes += scopes.values()
@@ -83,7 +82,7 @@ class Joiner:
             symbols = [keras.KerasTensor(tensor.size) for tensor in pair]
             node = StandIn(Op("Same", [0, 1]), symbols, symbols[:1])
             call = self._append("same", node, self._outer, list(pair))
-            call.is_echo, call.outputs = True, [Tensor(pair[0].size, pair[0].dtype, call)]
+            call.is_repeat, call.outputs = True, [Tensor(pair[0].size, pair[0].dtype, call)]
 
     def _append(
         self, name: str, node: Any, scopes: tuple[Scope, ...], inputs: list[Tensor]
@@ -102,20 +101,20 @@ class Joiner:
             self._taken[name] += 1
         return self._names[key]
 
-    def _echoes(self, piece: Piece, trace: Trace) -> dict[Visit | Event, bool]:
-        """For each outermost visit, and each event outside all visits: whether it is an echo."""
+    def _repeats(self, piece: Any, trace: Trace) -> dict[Visit | Event, bool]:
+        """For each outermost visit, and each event outside all visits: whether it is a repeat."""
         trained = {id(v) for _, variables in self._flat.applied for v in variables}
         tops: list[Any] = [event.visits[0] if event.visits else event for event in trace.events]
-        echoes: dict[Visit | Event, bool] = {}
+        repeats: dict[Visit | Event, bool] = {}
         for top in dict.fromkeys([*tops, *(visit.top for visit in trace.visits)]):
             layer = top.layer if isinstance(top, Visit) else top.operation
             weights = set(map(id, layer.weights)) if isinstance(layer, keras.Layer) else set()
-            echoes[top] = not self._is_first
+            repeats[top] = not self._is_first
             if piece.is_step and weights:
                 is_idle = bool(trained) and weights.isdisjoint(trained)
-                echoes[top] = is_idle or not weights.isdisjoint(self._counted)
-            if not echoes[top]:
+                repeats[top] = is_idle or not weights.isdisjoint(self._counted)
+            if not repeats[top]:
                 inside = [e for e in trace.events if e is top or e.visits[:1] == (top,)]
                 used = (getattr(event.operation, "weights", ()) for event in inside)
                 self._counted.update(id(variable) for variables in used for variable in variables)
-        return echoes
+        return repeats

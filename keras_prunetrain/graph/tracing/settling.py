@@ -1,28 +1,26 @@
-"""Growing more cautious at each line of the user's code that can't take other widths.
+"""Keeping channels at each line of the user's code that can't take other widths.
 
-A caution is a number for each `Call.place`. It rises until a probe goes as the rules say.
+Each such line has a restriction, a number that says how much is kept. It rises by one until the
+code, traced again at smaller widths, does what the rules expect.
 """
 
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from keras_prunetrain.graph.calls import Call, Tensor
 from keras_prunetrain.graph.families import families, units_of
 from keras_prunetrain.graph.tracing.joining import Joined
-from keras_prunetrain.graph.tracing.probe import Shape, first_departure
+from keras_prunetrain.graph.tracing.tracers import code_tracer
 
-if TYPE_CHECKING:
-    from keras_prunetrain.graph.channels import ChannelGraph
-
-# What each caution keeps: nothing, but the rule reads the call in its other way; the call's own
+# What each restriction keeps: nothing, but the rule reads the call in its other way; the call's own
 # channels; also those that its width may come from; all of its layer's; all that were traced.
 OTHER_READING, OWN, SOURCES, LAYER, ALL = range(1, 6)
 
 
-def raised_cautions(graph: "ChannelGraph") -> dict[Any, int]:
+def raised_restrictions(graph: Any) -> dict[Any, int]:
     """Probes each trace with a few channels less in every layer; empty if all follow."""
     keep = _trial(graph)
     variable_shapes = _variable_shapes(graph, keep)
@@ -38,32 +36,35 @@ def raised_cautions(graph: "ChannelGraph") -> dict[Any, int]:
         ):
             continue
         shapes = [_shape(graph, joined, value, keep) for value in range(len(joined.trace.values))]
-        index = first_departure(
+        index = code_tracer().first_departure(
             joined.piece, joined.trace, shapes, graph.flat.variables, variable_shapes
         )
         if index is not None:
             call = joined.calls[index]
             least = OTHER_READING if call in graph.doubtful else OWN
             least = least if shrinks(call.inputs + call.outputs) else SOURCES
-            raised[call.place] = max(least, graph.cautions.get(call.place, 0) + 1)
+            raised[call.place] = max(least, graph.restrictions.get(call.place, 0) + 1)
             failed.add(id(joined.piece.root))
     return raised
 
 
-def kept_by(cautions: Mapping[Any, int], traces: list[Joined]) -> Iterator[tuple[Tensor, str]]:
+def kept_by(restrictions: Mapping[Any, int], traces: list[Joined]) -> Iterator[tuple[Tensor, str]]:
     """The tensors whose channels must stay, with the reason."""
     for joined in traces:
         done: set[Any] = set()
         for call in joined.calls:
-            if (caution := cautions.get(call.place, 0)) < OWN:
+            if (restriction := restrictions.get(call.place, 0)) < OWN:
                 continue
             calls, tensors = [call], []
-            if caution >= SOURCES:
+            if restriction >= SOURCES:
                 tensors = [*_sources(call), *(call.scopes[-1].inputs if call.scopes else ())]
-            if caution >= LAYER and (region := call.scopes[-1:] * (caution < ALL)) not in done:
+            if (
+                restriction >= LAYER
+                and (region := call.scopes[-1:] * (restriction < ALL)) not in done
+            ):
                 done.add(region)
                 calls = [other for other in joined.calls if set(region) <= set(other.scopes)]
-                tensors += joined.tensors.values() if caution >= ALL else ()
+                tensors += joined.tensors.values() if restriction >= ALL else ()
             tensors += [tensor for each in calls for tensor in each.inputs + each.outputs]
             yield from ((tensor, _reason(call)) for tensor in tensors)
 
@@ -90,7 +91,7 @@ def _sources(call: Call) -> Iterator[Tensor]:
         stack += () if producer.weights else producer.inputs
 
 
-def _trial(graph: "ChannelGraph") -> np.ndarray:
+def _trial(graph: Any) -> np.ndarray:
     """Neighbouring families lose different numbers, so that no two widths stay equal by chance."""
     units = units_of(graph)
     alive = np.ones(int(units.max(initial=-1)) + 1, bool)
@@ -99,7 +100,7 @@ def _trial(graph: "ChannelGraph") -> np.ndarray:
     return alive[units]
 
 
-def _shape(graph: "ChannelGraph", joined: Joined, value: int, keep: np.ndarray) -> Shape | None:
+def _shape(graph: Any, joined: Joined, value: int, keep: np.ndarray) -> Any:
     tensor, shape = joined.tensors[value], joined.trace.values[value].shape
     if shape.rank is None or tensor.variable is not None or tensor in graph.blind:
         return None
@@ -109,7 +110,7 @@ def _shape(graph: "ChannelGraph", joined: Joined, value: int, keep: np.ndarray) 
     return tuple(sizes)
 
 
-def _variable_shapes(graph: "ChannelGraph", keep: np.ndarray) -> dict[int, tuple[int, ...]]:
+def _variable_shapes(graph: Any, keep: np.ndarray) -> dict[int, tuple[int, ...]]:
     shapes: dict[int, list[int]] = {}
     for binding in graph.bindings:
         if not (mask := keep[binding.ids]).all() and id(binding.variable) in graph.flat.variables:

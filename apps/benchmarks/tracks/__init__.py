@@ -1,1 +1,0 @@
-"""Ours against every other way to a model of the same size in the same time."""

@@ -1,0 +1,155 @@
+"""The tracks, their arms, and what one process is asked to run, whatever its framework."""
+
+import math
+import resource
+import sys
+import time
+from dataclasses import dataclass
+
+WARM_UP = 0.1
+# Rivals choose their knob on a seed that isn't reported, in runs this much shorter.
+TUNING_SEED = 100
+TUNING_SHARE = 0.3
+# A rival may have this much more FLOPs than ours, as its widths are round numbers.
+ALLOWANCE = 1.03
+
+# The importance, how the cut is shared among layers, and the share of the run that comes before it.
+# "inner" leaves the residual streams whole.
+_PRUNERS = (
+    *("magnitude uniform 0.05", "magnitude uniform 0.2", "taylor uniform 0.1"),
+    *("taylor global 0.1", "lamp global 0.1"),
+    *("magnitude uniform inner 0.05", "taylor uniform inner 0.1", "taylor global inner 0.1"),
+)
+# Each rival, with the values of its knob.
+_RIVALS = {
+    "narrow": ("16", "8"),
+    "shallow": ("first", "middle", "last", "strided"),
+    "low_resolution": ("",),
+    "stock": ("",),
+    "torch": ("",),
+    "torch_pruning": _PRUNERS,
+}
+
+
+@dataclass(frozen=True)
+class Work:
+    """One network with its recipe. A pretrained one gets Adam and flips; others SGD, and shifts.
+
+    With `equal_time` the rivals train for as long as we do, and else for as many steps.
+    """
+
+    network: str
+    rivals: tuple[str, ...]
+    epochs: int = 10
+    examples: int = 50_000
+    batch_size: int = 128
+    image_size: int = 32
+    learning_rate: float = 0.1
+    target_flops: float = 0.35
+    equal_time: bool = True
+
+    @property
+    def is_pretrained(self) -> bool:
+        return self.network == "pretrained"
+
+    def knobs(self, arm: str) -> list[str]:
+        """The settings of a rival. With no residual blocks, "inner" would repeat the others."""
+        if not self.equal_time:
+            return list(_RIVALS[arm][:1])
+        knobs = [knob for knob in _RIVALS[arm] if "shallow" in self.rivals or "inner" not in knob]
+        # Its layers are so thin that multiples of 8 leave a seventh of the FLOPs unspent.
+        return [*knobs, "4"] if (self.network, arm) == ("resnet20", "narrow") else knobs
+
+
+_PEERS = ("stock", "narrow", "torch", "torch_pruning")
+TRACKS = {
+    "quick": (Work("small_vgg", _PEERS, epochs=1, learning_rate=0.05, equal_time=False),),
+    "full": (
+        Work("vgg11", _PEERS, epochs=2, learning_rate=0.01, equal_time=False),
+        Work("resnet32", _PEERS, epochs=2, learning_rate=0.05, equal_time=False),
+    ),
+    "scratch": (
+        Work("half_vgg11", ("narrow", "torch_pruning")),
+        Work("resnet20", ("narrow", "shallow", "torch_pruning")),
+    ),
+    "finetune": (
+        Work(
+            "pretrained",
+            ("shallow", "low_resolution", "torch_pruning"),
+            epochs=3,
+            examples=10_000,
+            batch_size=64,
+            image_size=96,
+            learning_rate=1e-3,
+            target_flops=0.5,
+        ),
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One arm with one seed.
+
+    Attributes:
+        data: An .npz file of the decoded images.
+        pretrained: The .keras file to fine-tune, if any.
+        flops: The share of the FLOPs to end with.
+        steps: How many steps to take, unless `seconds` is given.
+        seconds: How long to train, from the first trace to the last step.
+        validate: Whether to score on training images that are held out, not on the test set.
+    """
+
+    work: Work
+    arm: str
+    knob: str
+    seed: int
+    precision: str
+    data: str
+    pretrained: str | None
+    flops: float
+    steps: int
+    seconds: float | None = None
+    validate: bool = False
+
+
+class Clock:
+    """Times a trial, and says how much of it is done: by steps, or by time if that is its limit."""
+
+    def __init__(self, trial: Trial) -> None:
+        self._trial = trial
+        self._started, self._cpu_started = time.perf_counter(), time.process_time()
+        self._ends: list[float] = []
+
+    def stepped(self) -> None:
+        self._ends.append(time.perf_counter() - self._started)
+
+    def leave_out(self, seconds: float, cpu_seconds: float) -> None:
+        self._started += seconds
+        self._cpu_started += cpu_seconds
+
+    @property
+    def done(self) -> float:
+        seconds, ends = self._trial.seconds, self._ends
+        if seconds is None or not ends:
+            return len(ends) / self._trial.steps
+        # The first step has the tracing, which must not use up the warm-up.
+        return (ends[-1] - ends[0]) / max(seconds - ends[0], 1e-9)
+
+    @property
+    def learning_rate(self) -> float:
+        peak, done = self._trial.work.learning_rate, min(self.done, 1)
+        if done < WARM_UP:
+            return peak * done / WARM_UP
+        return peak * (1 + math.cos(math.pi * (done - WARM_UP) / (1 - WARM_UP))) / 2
+
+    def figures(self) -> dict[str, float]:
+        gaps = sorted(b - a for a, b in zip(self._ends, self._ends[1:], strict=False)) or [0.0]
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        return {
+            "seconds": time.perf_counter() - self._started,
+            "cpu_seconds": time.process_time() - self._cpu_started,
+            "steps": len(self._ends),
+            "peak_memory": peak * (1 if sys.platform == "darwin" else 1024),
+            "step_seconds": gaps[len(gaps) // 2],
+        }

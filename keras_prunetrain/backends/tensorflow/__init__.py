@@ -1,0 +1,1 @@
+"""Everything in training that is TensorFlow's."""

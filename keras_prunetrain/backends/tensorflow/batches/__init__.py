@@ -1,0 +1,1 @@
+"""Reading batches from Keras's iterator, regrouping them and sharing them among replicas."""

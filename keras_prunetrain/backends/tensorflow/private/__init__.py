@@ -1,0 +1,1 @@
+"""Uses of TensorFlow's private names."""

@@ -1,0 +1,76 @@
+"""What there is to trace: a node of a Functional model, or a whole subclassed model."""
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import keras
+
+from keras_prunetrain.backends.tensorflow.private.functions import without_training
+from keras_prunetrain.backends.tensorflow.tracing.tracer import Tracer
+from keras_prunetrain.graph.example import Example, filled, leaves
+from keras_prunetrain.graph.tracing.events import Trace
+from keras_prunetrain.internals.nodes import node_arguments
+from keras_prunetrain.internals.trainer import overrides
+
+
+@dataclass(eq=False)
+class CodePiece:
+    """Code that can be traced, on inputs of any shape.
+
+    Attributes:
+        code: From a tracer and the inputs to the outputs.
+        is_step: Whether it is a `train_step` or `test_step`, rather than the network's `call`.
+        applied: Each optimizer that it used, with the variables.
+    """
+
+    root: Any
+    code: Callable[[Any, list[Any]], Any]
+    specs: list[Any]
+    is_step: bool = False
+    applied: list[tuple[Any, list[Any]]] = field(default_factory=list)
+
+    def trace(self, variables: Mapping[int, Any]) -> Trace:
+        """Reads of `variables`, given by `id`, become events. Others count as constants."""
+        return self.run(Tracer(self.root, variables), self.specs)
+
+    def run(self, tracer: Tracer, specs: Sequence[Any]) -> Trace:
+        self.applied = []
+        stubs = without_training(lambda o, variables: self.applied.append((o, list(variables))))
+        with stubs if self.is_step else nullcontext():
+            return tracer.run(partial(self.code, tracer), specs)
+
+
+def node_pieces(node: Any, specs: list[Any]) -> list[CodePiece]:
+    """The node's call in inference and, if that may differ, in training."""
+
+    def code(more: Mapping[str, Any], tracer: Tracer, inputs: list[Any]) -> Any:
+        values = dict(zip(map(id, node.input_tensors), inputs, strict=True))
+        return tracer.call_node(node, values, **more)
+
+    args, kwargs = node_arguments(node, lambda x: x)
+    modes: list[dict[str, Any]] = [{}]
+    if isinstance(node.operation, keras.Layer) and kwargs.get("training") is None:
+        modes = [{"training": False}, {"training": True}]
+    return [CodePiece(node.operation, partial(code, mode), specs) for mode in modes]
+
+
+def model_pieces(model: Any, example: Example) -> list[CodePiece]:
+    """A subclassed model's `call` in both modes, and the steps that it has code of its own for."""
+
+    def call(training: bool, tracer: Tracer, inputs: list[Any]) -> Any:
+        return model(filled(example.inputs, inputs), training=training)
+
+    def step(name: str, tracer: Tracer, inputs: list[Any]) -> Any:
+        return getattr(model, name)(filled(example.data, inputs))
+
+    modes = (False, True) if overrides(model, "call") else ()
+    pieces = [CodePiece(model, partial(call, mode), leaves(example.inputs)) for mode in modes]
+    names = [name for name in ("train_step", "test_step") if overrides(model, name)]
+    if overrides(model, "compute_loss") and "train_step" not in names:
+        names.insert(0, "train_step")
+    for name in names if model.compiled else ():
+        pieces.append(CodePiece(model, partial(step, name), leaves(example.data), is_step=True))
+    return pieces

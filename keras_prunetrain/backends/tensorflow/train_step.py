@@ -1,0 +1,170 @@
+"""The model's own `train_step`, with the penalty, the scoring, the fading and the counting."""
+
+import math
+import threading
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import tensorflow as tf
+
+from keras_prunetrain.backends.tensorflow.batches.parts import Batch, example_count
+from keras_prunetrain.backends.tensorflow.fading import fade, fading_norms
+from keras_prunetrain.backends.tensorflow.kernels import fast_kernels
+from keras_prunetrain.backends.tensorflow.penalty import Penalty
+from keras_prunetrain.backends.tensorflow.private.functions import methods_inlined
+from keras_prunetrain.backends.tensorflow.private.gradients import releasing_custom_gradients
+from keras_prunetrain.backends.tensorflow.replicas import on_replicas
+from keras_prunetrain.backends.tensorflow.scoring import add_squares, gradient_products
+from keras_prunetrain.graph.relus import repeated_relus
+from keras_prunetrain.internals import optimizers
+from keras_prunetrain.internals.journal import overridden
+from keras_prunetrain.policy.switches import Switches
+
+
+class StepInputs(NamedTuple):
+    """The step's inputs besides the batch. They can change without a new trace.
+
+    Attributes:
+        coefficient: The penalty's.
+        batch_size: The present global batch size.
+        rate_scale: The learning rate's factor at that size.
+        scores: Whether the gradients are scored.
+        fades: Whether anything is fading or silenced.
+        fade_end: The count of examples at which what is fading must be zero.
+        fade_rate: The share of the whole fade that one example makes.
+        masks: What is fading or silenced, from `Switches.masks`.
+    """
+
+    coefficient: Any = 0.0
+    batch_size: Any = 1.0
+    rate_scale: Any = 1.0
+    scores: Any = False
+    fades: Any = False
+    fade_end: Any = 0.0
+    fade_rate: Any = 0.0
+    masks: Any = ()
+
+    def on_device(self) -> "StepInputs":
+        types = ("float32", "float32", "float32", "bool", "bool", "float64", "float64", "float32")
+        return StepInputs(*map(tf.constant, self, types))
+
+
+class StepTotals(NamedTuple):
+    """What the steps keep up on the device, the same on every worker. See `Progress`."""
+
+    examples: Any
+    schedule_lag: Any
+    scores: Any
+
+
+@dataclass(frozen=True)
+class TrainStep:
+    """One optimizer step on all replicas. Nothing in it waits for the device.
+
+    Attributes:
+        model: The compiled model.
+        penalty: The group lasso, if it acts in this step.
+        switches: What is scored and faded, if anything is.
+        traced_layers: The user's own layers whose code was traced.
+        fast_layers: Layers that may be swapped for faster equivalents.
+        base_size: The starting batch size, if the batch has grown or may grow under this trace.
+    """
+
+    model: Any
+    penalty: Penalty | None
+    switches: Switches | None
+    traced_layers: list[Any]
+    fast_layers: list[Any]
+    base_size: int | None
+
+    def __call__(self, batch: Batch, inputs: StepInputs, totals: StepTotals) -> tuple[Any, Any]:
+        switches, scores = self.switches, totals.scores
+        replica = threading.local()  # Each replica is traced in a thread of its own.
+
+        def step(data: Any) -> tuple[Any, Any]:
+            replica.products = tf.zeros(scores.shape)
+            with releasing_custom_gradients():
+                return self.model.train_step(data), replica.products if switches else ()
+
+        with self._patched(inputs, batch, replica), self._norms(inputs, totals):
+            logs, count, products = on_replicas(self.model, step, batch)
+        examples = totals.examples + count
+        if switches is not None:
+
+            def fade_further() -> None:
+                left = tf.maximum(inputs.fade_end - examples, 0)
+                fade(switches, inputs.masks, tf.cast(left / (left + count), "float32"))
+
+            tf.cond(inputs.fades, fade_further, lambda: None)
+            scores = add_squares(scores, products)
+        return logs, StepTotals(examples, self._catch_up(inputs, totals, examples), scores)
+
+    def _norms(self, inputs: StepInputs, totals: StepTotals) -> AbstractContextManager[None]:
+        if self.switches is None or not self.switches.norms:
+            return nullcontext()
+        left = tf.clip_by_value((inputs.fade_end - totals.examples) * inputs.fade_rate, 0, 1)
+        return fading_norms(self.switches, inputs.masks, tf.cast(left, "float32"))
+
+    @contextmanager
+    def _patched(self, inputs: StepInputs, batch: Batch, replica: Any) -> Iterator[None]:
+        """All that the step changes on the model, for the length of its tracing."""
+        model = self.model
+
+        def scoring_apply(
+            optimizer: Any, apply: Any, grads: Any, trainable_variables: Any = None
+        ) -> Any:
+            if (switches := self.switches) is not None:
+                targets = trainable_variables or optimizers.targets(optimizer)
+                by_id = dict(zip(map(id, targets), grads, strict=True))
+                loss_scale = optimizer.scale_loss(tf.ones(()))
+                measure = partial(gradient_products, switches, by_id)
+                products = tf.cond(inputs.scores, measure, lambda: tf.zeros(switches.length))
+                replica.products += products / loss_scale
+            return apply(grads, trainable_variables)
+
+        with ExitStack() as stack:
+            stack.enter_context(methods_inlined(self.traced_layers))
+            stack.enter_context(fast_kernels(self.fast_layers, model.jit_compile))
+            for layer in repeated_relus(model) if self.fast_layers else ():
+                stack.enter_context(overridden(layer, call=lambda inputs: inputs))
+            for optimizer in optimizers.optimizers_of(model):
+                apply = partial(scoring_apply, optimizer, optimizer.apply)
+                stack.enter_context(overridden(optimizer, apply=apply))
+                if self.base_size is not None:
+                    scale = self._rate_scale(inputs, batch, self.base_size)
+                    for updater in optimizers.updaters(optimizer):
+                        scaled = optimizers.scaled_learning_rate(updater, scale)
+                        stack.enter_context(overridden(updater, **scaled))
+            if self.penalty is not None:
+                stack.enter_context(self.penalty.attached(inputs.coefficient))
+            yield
+
+    def _rate_scale(self, inputs: StepInputs, batch: Batch, base: int) -> Any:
+        """A short batch gets a part of the scale, by the power law through the full one."""
+        replicas = self.model.distribute_strategy.num_replicas_in_sync
+        size = tf.cast(sum(example_count(part.data) for part in batch), "float32")
+        if replicas > len(batch):  # Workers must agree, and don't know each other's shares yet.
+            size = inputs.batch_size
+        growth = tf.clip_by_value(size, base, inputs.batch_size) / base
+        part = tf.math.divide_no_nan(tf.math.log(growth), tf.math.log(inputs.batch_size / base))
+        return inputs.rate_scale**part
+
+    def _catch_up(self, inputs: StepInputs, totals: StepTotals, examples: Any) -> Any:
+        """Moves schedules on by the further steps that the starting batch size would have taken.
+
+        They are paid out in multiples of the cycle of gradient accumulation, to keep its phase.
+        """
+        used, base = optimizers.optimizers_of(self.model), self.base_size
+        counters = [v for optimizer in used for v in optimizers.schedule_counters(optimizer)]
+        if not counters or base is None:
+            return totals.schedule_lag
+        extra = tf.math.ceil(examples / base) - tf.math.ceil(totals.examples / base) - 1
+        lag = totals.schedule_lag + extra * tf.cast(inputs.batch_size > base, "float64")
+        cycle = math.lcm(*map(optimizers.accumulation_cycle, used))
+        due = tf.maximum(lag // cycle * cycle, 0)
+        for counter in counters:
+            counter.value.assign_add(tf.cast(due, counter.dtype))
+        return lag - due

@@ -1,1 +1,0 @@
-"""The batch size, and the way of a batch from the data to the replicas."""

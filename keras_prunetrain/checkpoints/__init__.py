@@ -1,1 +1,0 @@
-"""Checkpoint files, and resuming from them."""

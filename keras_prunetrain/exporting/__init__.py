@@ -1,0 +1,1 @@
+"""Inference-only forms of a model, and exports that are checked in their own runtime."""

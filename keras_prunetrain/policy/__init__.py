@@ -1,0 +1,1 @@
+"""Deciding what goes, and when. Everything here ends in a `Plan`, and changes no variable."""

@@ -1,0 +1,162 @@
+"""The default policy: coming down to a budget in stages of scoring, choosing and fading."""
+
+import warnings
+from dataclasses import astuple
+from typing import Any
+
+from keras_prunetrain.graph.analysis import frozen_share
+from keras_prunetrain.graph.cost import Cost
+from keras_prunetrain.policy.base import Policy
+from keras_prunetrain.policy.constants import EASED_PENALTY, MOSTLY_FROZEN, SLACK
+from keras_prunetrain.policy.importance import FROM_SCRATCH, PRETRAINED
+from keras_prunetrain.policy.objective import MACS
+from keras_prunetrain.policy.plan import Plan, Prunable
+from keras_prunetrain.policy.scores import ScoreTotals
+from keras_prunetrain.policy.search import Search, choose_skips
+from keras_prunetrain.policy.switches import Switches
+from keras_prunetrain.policy.timeline import Stage, Timeline
+from keras_prunetrain.settings import Settings
+
+
+class Budget(Policy):
+    """Joins an objective, an importance and a search.
+
+    Args:
+        share: The share of the dense model's cost to end with.
+        is_trained: Whether the model has learnt anything by the time that the descent begins.
+
+    Attributes:
+        target: `share`, or more where that can't be reached.
+    """
+
+    prunes = True
+
+    def __init__(
+        self,
+        graph: Prunable,
+        settings: Settings,
+        timeline: Timeline,
+        dense: Cost,
+        share: float,
+        is_trained: bool,
+    ) -> None:
+        self._stages: tuple[Stage, ...] = ()
+        self._done, self._share, self._is_trained = 0, share, is_trained
+        self._objective, self._whole = MACS, dense.macs
+        self._importance = PRETRAINED if is_trained else FROM_SCRATCH
+        super().__init__(graph, settings, timeline, dense)
+        self.target = self._reachable(share) if self._whole else 1.0
+        self.start_over(graph, timeline.start)
+
+    def _reachable(self, share: float) -> float:
+        floor = Search(self.graph, self._objective, self.settings.round_to).floor() / self._whole
+        if floor <= share:
+            return share
+        if (frozen := frozen_share(self.graph)) > MOSTLY_FROZEN:
+            self.halted = "most of the model is frozen"
+            warnings.warn(
+                f"Nothing is pruned in this `fit`: {frozen:.0%} of the FLOPs are in frozen layers, "
+                "which training can't shrink. Unfreeze them, compile, and pass the callback to "
+                "that `fit` too.",
+                stacklevel=2,
+            )
+            return 1.0
+        # Going all the way to the floor would leave every free layer at its minimum width.
+        aim = floor + share * (1 - floor)
+        warnings.warn(
+            f"target_flops={share:g} can't be reached: the least for this model is {floor:.3f}, "
+            f"so the run aims at {aim:.3f}, which applies the budget to the part that can go. "
+            "`analyze(model)` shows what is protected and why; a lower `round_to` allows "
+            "narrower layers.",
+            stacklevel=2,
+        )
+        return aim
+
+    @property
+    def stage(self) -> Stage | None:
+        return self._stages[self._done] if self._done < len(self._stages) else None
+
+    @property
+    def penalty_scale(self) -> float:
+        return EASED_PENALTY if self.stage is None else 1.0
+
+    def attach(self, graph: Prunable) -> None:
+        super().attach(graph)
+        self.totals = None if self.stage is None else ScoreTotals(Switches(graph))
+
+    def start_over(self, graph: Prunable, position: float) -> None:
+        self._first_cost, self._done = self._objective.cost(graph), 0
+        is_over = not self.halted and self._first_cost > self._whole * self.target * (1 + 1e-9)
+        self._stages = self.timeline.stages_from(position) if is_over else ()
+        self.attach(graph)
+
+    def next_event(self, position: float) -> float:
+        check = super().next_event(position)
+        if (stage := self.stage) is None:
+            return check
+        if self.fading is not None:
+            return min(check, stage.end)
+        return min(check, stage.choose if position >= stage.start else stage.start)
+
+    def advance(self, position: float) -> bool:
+        if (totals := self.totals) is None:
+            return False
+        done = self._done
+        while (stage := self.stage) is not None and position >= stage.end:
+            self.silenced, self.fading = self.fading or self._choose(totals), None
+            self._done += 1
+        if self._done > done:
+            self.totals = ScoreTotals(totals.switches)
+        elif stage is not None and self.fading is None and position >= stage.choose:
+            self.fading = self._choose(totals)
+        return self._done > done
+
+    def _choose(self, totals: ScoreTotals) -> Plan:
+        graph, final = self.graph, self._whole * self.target
+        # Equal ratios at each stage: most of the saving comes early.
+        cost = final * (self._first_cost / final) ** (1 - (self._done + 1) / len(self._stages))
+        skips = self.silenced.skips
+        if not (self._is_trained or self.silenced):
+            skips = choose_skips(graph, self._objective, final)
+        search = Search(graph, self._objective, self.settings.round_to, skips)
+        scores = self._importance(totals.scores(), graph)
+        return search.choose(scores, cost, final, self.silenced, self._whole * SLACK)
+
+    def shortfall(self, position: float) -> str | None:
+        if self.halted or self._share == 1:
+            return None
+        if self.flops_ratio <= self.target:
+            return self._nothing_removed(
+                f"no free layer is wider than round_to={self.settings.round_to}. Lower `round_to`."
+            )
+        if position >= self.timeline.end:
+            return None  # The dense weights were put back too late, which has had its own warning.
+        return (
+            f"Training ended at epoch {position:.3g}, with {self.flops_ratio:.3f} of the FLOPs "
+            "left and the budget not yet reached. Cutting the rest untrained would have spoilt "
+            "the model. Pass a shorter `interval`, or train for longer."
+        )
+
+    def get_state(self) -> dict[str, Any]:
+        descent = {
+            "stages": list(map(astuple, self._stages)),
+            "stages_done": self._done,
+            "from_macs": self._first_cost,
+            "held": self.silenced.to_json(self.graph),
+            "fading": None if self.fading is None else self.fading.to_json(self.graph),
+            "scores": None if self.totals is None else self.totals.get_state(),
+        }
+        return {**super().get_state(), "descent": descent}
+
+    def set_state(self, state: dict[str, Any], graph: Prunable) -> None:
+        descent = state["descent"]
+        self._stages = tuple(Stage(*stage) for stage in descent["stages"])
+        self._done, self._first_cost = descent["stages_done"], descent["from_macs"]
+        super().set_state(state, graph)
+        self.silenced = Plan.from_json(graph, descent["held"])
+        if descent["fading"] is not None:
+            self.fading = Plan.from_json(graph, descent["fading"])
+        if self.silenced and self.totals is None:
+            self.totals = ScoreTotals(Switches(graph))
+        if self.totals is not None and descent["scores"] is not None:
+            self.totals.set_state(descent["scores"])

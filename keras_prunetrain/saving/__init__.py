@@ -1,0 +1,1 @@
+"""Every stored format, its migrations, and the one way of writing a file."""

@@ -1,0 +1,19 @@
+"""Joining our formats to Keras's saving and loading, for the whole process.
+
+The build notes list each patch. All of them pass other models straight through.
+"""
+
+from keras_prunetrain.internals import saving
+from keras_prunetrain.internals.classes import route
+from keras_prunetrain.saving import pruned_layer, weights
+from keras_prunetrain.surgery import history
+
+
+def install() -> None:
+    history.write_configs_with(pruned_layer.pruned_config)
+    saving.watch_configs(pruned_layer.replay)
+    saving.check_configs_first(pruned_layer.check_configs)
+    saving.watch_weights(weights.record_text, weights.receiving)
+    route("get_weights", weights.get_weights)
+    route("set_weights", weights.set_weights)
+    route("load_weights", weights.load_any_weights)

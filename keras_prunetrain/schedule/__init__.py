@@ -1,1 +1,0 @@
-"""When things happen in a run: the timeline, the descent, and whether a rebuild repays."""

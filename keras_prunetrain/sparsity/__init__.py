@@ -1,1 +1,0 @@
-"""Which channels go. Everything here ends in a `Plan`."""

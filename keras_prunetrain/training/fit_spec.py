@@ -1,0 +1,25 @@
+"""What a `fit` is going to do."""
+
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class FitSpec:
+    """The data and the length of one `fit`.
+
+    Attributes:
+        example: One replica's data, or its spec.
+        batch_size: The global size of the incoming batches.
+        epochs: The epochs that will run.
+        steps: Incoming batches in an epoch, if known.
+        may_stop_early: Whether `epochs` is only a ceiling.
+        from_source: Whether the data can be asked for larger batches.
+    """
+
+    example: Any
+    batch_size: int
+    epochs: range
+    steps: int | None
+    may_stop_early: bool
+    from_source: bool = False

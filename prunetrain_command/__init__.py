@@ -1,0 +1,1 @@
+"""The `prunetrain` command's start. It lies outside the package, whose import loads TensorFlow."""
