@@ -113,13 +113,13 @@ for data in (
 ):
     with pytest.raises(ValueError, match="same `seed` on all workers"):
         fit(model, data, batch_size=16, verbose=0)
-assert int(model.optimizer.iterations) == 0
+assert model.optimizer.iterations.numpy() == 0
 for data in (
     lambda size: noisy.shuffle(64, seed=1).batch(size),
     lambda size, shard: examples.shard(shard[1], shard[0]).shuffle(32).batch(size),
 ):
     fit(model, data, batch_size=16, verbose=0, target_flops=1)
-assert int(model.optimizer.iterations) == 8
+assert model.optimizer.iterations.numpy() == 8
 """
 
 
