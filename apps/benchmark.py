@@ -1,6 +1,7 @@
 """Runs arms side by side, each in a fresh process. Run it again to continue. See --help."""
 
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,9 @@ MICRO = ("step_overhead", "tiny_step", "memory_after_rebuilds")
 
 FLAGS = flags.FLAGS
 flags.DEFINE_enum("suite", "quick", [*TRACKS, "micro"], "What to measure.")
-flags.DEFINE_string("pretrained", None, "For finetune: a .keras classifier.")
+flags.DEFINE_string("pretrained", None, "For finetune: a .keras classifier, or a keras-hub preset.")
+flags.DEFINE_integer("image_size", None, "Default: the suite's.", lower_bound=1)
+flags.DEFINE_integer("batch_size", None, "Default: the suite's.", lower_bound=1)
 flags.DEFINE_string("dataset", "sample", "As for apps/train.py; it must fit in memory.")
 flags.DEFINE_string("output_dir", None, "For the results. Default: runs/benchmark-SUITE.")
 flags.DEFINE_integer(
@@ -29,14 +32,15 @@ flags.DEFINE_list("knobs", [], "RIVAL=KNOB for each rival that needs no tuning."
 
 
 def main(argv: list[str]) -> None:
-    if FLAGS.suite == "finetune" and not Path(FLAGS.pretrained or "").is_file():
-        raise app.UsageError(f"--suite={FLAGS.suite} needs a .keras file as --pretrained.")
+    if FLAGS.suite == "finetune" and not FLAGS.pretrained:
+        raise app.UsageError("--suite=finetune needs --pretrained.")
     knobs = _given_knobs()
     folder = Path(FLAGS.output_dir or f"runs/benchmark-{FLAGS.suite}")
     folder.mkdir(parents=True, exist_ok=True)
-    arrays, source = folder / "data.npz", {"dataset": FLAGS.dataset}
+    size = FLAGS.image_size or TRACKS.get(FLAGS.suite, TRACKS["quick"])[0].image_size
+    arrays, source = folder / "data.npz", {"dataset": FLAGS.dataset, "image_size": size}
     data = saved_result(
-        folder / "data.json", source, "benchmarks.workers:decode", FLAGS.dataset, arrays
+        folder / "data.json", source, "benchmarks.workers:decode", FLAGS.dataset, arrays, size
     )
     print(data["description"], flush=True)
     if FLAGS.suite in TRACKS:
@@ -75,6 +79,8 @@ def _dense_trials(track: str, arrays: str, data: dict[str, Any]) -> list[Trial]:
         if work.network in (FLAGS.networks or [work.network]):
             if unknown := set(FLAGS.arms or ()) - {"dense", "ours", *work.rivals}:
                 raise app.UsageError(f"--arms takes {','.join(work.rivals)}. Received: {unknown}")
+            given = {name: FLAGS[name].value for name in ("image_size", "batch_size")}
+            work = replace(work, **{name: value for name, value in given.items() if value})
             per_epoch = min(work.examples, data["examples"]) // work.batch_size
             steps = round((FLAGS.epochs or work.epochs) * per_epoch)
             # Depthwise networks are slower in bfloat16, PyTorch's by far.

@@ -29,6 +29,8 @@ class Settings:
     dense_epochs: int = 0
     prune_epoch: int | None = None
     finetune_epochs: int = 0
+    pretrained: bool | None = None
+    lower_resolution: bool = True
     verbose: bool = True
 
     def __post_init__(self) -> None:
@@ -49,6 +51,10 @@ class Settings:
             raise ValueError(
                 f"`lr_scaling` must be one of {', '.join(LR_SCALINGS)}, or a function from the "
                 f"batch's growth to the learning rate's. Received: {self.lr_scaling!r}"
+            )
+        if self.pretrained not in (None, True, False):
+            raise ValueError(
+                f"`pretrained` must be True, False or None. Received: {self.pretrained!r}"
             )
         if not all(isinstance(name, str) for name in self.exclude):
             raise ValueError(f"`exclude` must be a list of layer names. Received: {self.exclude!r}")

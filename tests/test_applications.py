@@ -1,11 +1,16 @@
 """Networks that other people wrote, under the bare callback."""
 
 import json
+from functools import partial
 
 import keras
 import numpy as np
 import pytest
 from keras import layers
+from keras.src.applications.convnext import ConvNeXt
+from keras.src.applications.densenet import DenseNet
+from keras.src.applications.inception_resnet_v2 import inception_resnet_block
+from keras.src.applications.nasnet import NASNet
 
 from keras_prunetrain import PruneTrainCallback, analyze
 from tests.helpers import LOSS, served
@@ -25,6 +30,25 @@ FAMILIES = {
     "ResNet50V2": 32,
     "VGG16": 32,
     "Xception": 71,
+}
+
+
+def inception_resnet(weights, input_shape, classes, classifier_activation):
+    inputs = keras.Input(input_shape)
+    x = layers.Conv2D(64, 3, 4)(inputs)
+    for kind in ("block35", "block17", "block8"):
+        x = inception_resnet_block(x, 0.2, kind, 1)
+    return keras.Model(inputs, layers.Dense(classes)(layers.GlobalAveragePooling2D()(x)))
+
+
+# The deepest, with each kind of block but without its many repeats.
+SHALLOW = {
+    "ConvNeXtTiny": partial(ConvNeXt, [1] * 4, [96, 192, 384, 768]),
+    "DenseNet121": partial(DenseNet, [2] * 4),
+    "InceptionResNetV2": inception_resnet,
+    "NASNetMobile": partial(
+        NASNet, penultimate_filters=1056, num_blocks=1, stem_block_filters=32, skip_reduction=False
+    ),
 }
 
 
@@ -52,15 +76,13 @@ def check(model, size, folder, labels=(4,)):
 @pytest.mark.parametrize("name", FAMILIES)
 def test_keras_applications(name, tmp_path):
     size = FAMILIES[name]
-    make = getattr(keras.applications, name)
+    make = SHALLOW.get(name) or getattr(keras.applications, name)
     model = make(weights=None, input_shape=(size, size, 3), classes=3, classifier_activation=None)
     assert check(model, size, tmp_path) == pytest.approx(1, abs=1e-3)
 
 
 @pytest.mark.slow
 def test_convnexts_own_layers_shrink_and_its_blocks_can_go(tmp_path):
-    from keras.src.applications.convnext import ConvNeXt
-
     options = {"weights": None, "input_shape": (32, 32, 3), "include_top": False, "pooling": "avg"}
     base = ConvNeXt([1] * 4, [32] * 4, 0.1, 0.5, **options)
     model = keras.Model(base.input, layers.Dense(3)(base.output))

@@ -33,6 +33,8 @@ def run(trial: Trial) -> dict[str, Any]:
     options.autotune.enabled = False
     data = tf.data.Dataset.from_generator(images.training, output_signature=specs)
     callback = PruneTrainCallback(penalty_ratio=0, target_flops=None)
+    if work.is_pretrained and trial.arm != "dense":  # It fits the head, and removes nothing.
+        callback = PruneTrainCallback(penalty_ratio=0, target_flops=1)
     if trial.arm == "ours":
         callback = PruneTrainCallback(target_flops=trial.flops)
     epochs = math.gcd(work.epochs, trial.steps) if trial.seconds is None else 1
@@ -55,6 +57,7 @@ def run(trial: Trial) -> dict[str, Any]:
         log = callback.run_log
         result["rebuild_seconds"] = sum(rebuild["seconds"] for rebuild in log["rebuilds"])
         result["inference"] = log["inference"]["100"]["pruned"] / log["inference"]["100"]["dense"]
+        result["remarks"] = log.get("remarks", [])
         return {**result, "widths": [layer["after"] for layer in log["layers"]]}
     return result
 

@@ -8,6 +8,7 @@ from keras import layers
 
 from benchmarks.trial import ALLOWANCE, Trial
 from keras_prunetrain import width_spec
+from keras_prunetrain.models import hub
 from keras_prunetrain.models.blocks import classifier, conv_norm_relu
 from keras_prunetrain.models.catalog import make_model, narrowed
 from keras_prunetrain.policy.importance import downsamples
@@ -27,6 +28,12 @@ def dense(trial: Trial, classes: int) -> Any:
     keras.config.set_dtype_policy(trial.precision)
     keras.utils.set_random_seed(trial.seed)
     work = trial.work
+    if trial.pretrained and work.is_pretrained and hub.is_preset(trial.pretrained):
+        task = hub.load_classifier(trial.pretrained)
+        images = keras.Input((None, None, 3), name="images")
+        maps = task.backbone((hub.normalizer(task) or layers.Identity())(images))
+        features = layers.GlobalAveragePooling2D()(maps)
+        return keras.Model(images, layers.Dense(classes, name="logits")(features))
     if work.is_pretrained:
         base = keras.models.load_model(trial.pretrained, compile=False)
         for layer in base.layers[1:]:
@@ -65,7 +72,7 @@ def rival(trial: Trial, model: Any) -> tuple[Any, int] | None:
     if trial.arm == "shallow":
         plan = _without_blocks(graph, trial.knob, limit)
         return (smaller_copy(model, lambda graph: plan), size) if plan else None
-    if trial.arm == "low_resolution":
+    if trial.arm in ("low_resolution", "solved_small"):
         return model, next(n for n in range(size, 0, -2) if macs(model, n) <= limit)
     return model, size
 

@@ -8,12 +8,16 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from benchmarks.trial import SOLVED
+
 Runs = list[dict[str, Any]]
 # For each arm: its name, its colour and its marker.
 _ARMS = {
     "dense": ("Dense", "#5b6577", "o"),
     "stock": ("Dense, stock Keras", "#212529", "P"),
     "torch": ("Dense, PyTorch", "#f08c00", "X"),
+    "solved": ("Dense, from a fitted head", "#c2255c", "p"),
+    "solved_small": ("The same at a lower resolution", "#9c36b5", "h"),
     "ours": ("PruneTrain", "#d9480f", "*"),
     "narrow": ("Uniformly narrow", "#1971c2", "D"),
     "shallow": ("Blocks deleted", "#2f9e44", "s"),
@@ -82,10 +86,13 @@ def _comparisons(arms: dict[str, Runs]) -> Iterator[list[str]]:
     def ratio(key: str, ours: Any, other: Any) -> float:
         return ours[key] / other[key]
 
-    rivals = [arm for arm in arms if arm not in ("dense", "stock", "torch", "ours")]
+    rivals = [arm for arm in arms if arm not in ("dense", "stock", "torch", "ours", *SOLVED)]
     if rivals:
         best = max(rivals, key=lambda arm: mean(run["accuracy"] for run in arms[arm]))
         yield [f"Accuracy − the best rival's ({_ARMS[best][0]})", paired(best, lead, "{:+.1f}")]
+    for arm in (arm for arm in SOLVED if arm in arms):
+        yield [f"Accuracy − ({_ARMS[arm][0]})", paired(arm, lead, "{:+.1f}")]
+        yield [f"Wall time ÷ ({_ARMS[arm][0]})", paired(arm, partial(ratio, "seconds"), "{:.2f}")]
     yield ["Accuracy − dense", paired("dense", lead, "{:+.1f}")]
     yield ["Wall time ÷ dense", paired("dense", partial(ratio, "seconds"), "{:.2f}")]
     yield ["CPU time ÷ dense", paired("dense", partial(ratio, "cpu_seconds"), "{:.2f}")]

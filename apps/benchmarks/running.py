@@ -5,7 +5,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-from benchmarks.trial import TUNING_SEED, TUNING_SHARE, Trial
+from benchmarks.trial import SOLVED, TUNING_SEED, TUNING_SHARE, Trial
 from benchmarks.workers import in_new_process, restart_if_moved, saved_result
 
 Result = dict[str, Any]
@@ -54,7 +54,7 @@ def _tune(
 
 
 def _against(ours: Result, trial: Trial, arm: str, knob: str) -> Trial:
-    seconds = ours["seconds"] if trial.work.equal_time else None
+    seconds = ours["seconds"] if trial.work.equal_time and arm not in SOLVED else None
     return replace(trial, arm=arm, knob=knob, flops=ours["flops_ratio"], seconds=seconds)
 
 

@@ -25,10 +25,14 @@ _RIVALS = {
     "narrow": ("16", "8"),
     "shallow": ("first", "middle", "last", "strided"),
     "low_resolution": ("",),
+    "solved": ("",),
+    "solved_small": ("",),
     "stock": ("",),
     "torch": ("",),
     "torch_pruning": _PRUNERS,
 }
+# Dense from a fitted head, at the full and at a lower resolution. They take as many steps as we do.
+SOLVED = ("solved", "solved_small")
 
 
 @dataclass(frozen=True)
@@ -75,7 +79,7 @@ TRACKS = {
     "finetune": (
         Work(
             "pretrained",
-            ("shallow", "low_resolution", "torch_pruning"),
+            ("solved", "solved_small", "shallow", "low_resolution", "torch_pruning"),
             epochs=3,
             examples=10_000,
             batch_size=64,
@@ -93,7 +97,7 @@ class Trial:
 
     Attributes:
         data: An .npz file of the decoded images.
-        pretrained: The .keras file to fine-tune, if any.
+        pretrained: The .keras file or the keras-hub preset to fine-tune, if any.
         flops: The share of the FLOPs to end with.
         steps: How many steps to take, unless `seconds` is given.
         seconds: How long to train, from the first trace to the last step.

@@ -84,12 +84,12 @@ def _call(function: str, arguments: tuple[Any, ...], arm: str | None) -> Any:
     return getattr(importlib.import_module(module), name)(*arguments)
 
 
-def decode(dataset: str, path: Path) -> dict[str, Any]:
-    """Stores the data as arrays, which both frameworks read, and finds the fast precision."""
+def decode(dataset: str, path: Path, size: int) -> dict[str, Any]:
+    """Stores the data as arrays, at `size` if its sizes are mixed, and finds the fast precision."""
     from keras_prunetrain.cli.devices import resolve_precision
     from keras_prunetrain.data import load_data
 
-    data = load_data(dataset)
+    data = load_data(dataset, size_for=lambda sizes: None if sizes.uniform else size)
     arrays: dict[str, Any] = {}
     for split, batches in (("train", data.train(1000)), ("test", data.test(1000))):
         pairs = [(x.numpy().astype("uint8"), y.numpy().argmax(1)) for x, y in batches]

@@ -6,11 +6,13 @@ from keras_prunetrain.backends.tensorflow.devices import gpus, take_peak_memory
 from keras_prunetrain.backends.tensorflow.distribution import (
     gather,
     mean_over_replicas,
+    sum_over_workers,
     worker_count,
     worker_index,
 )
 from keras_prunetrain.backends.tensorflow.evaluation import Evaluation
 from keras_prunetrain.backends.tensorflow.fading import as_silenced, silence
+from keras_prunetrain.backends.tensorflow.features import SplitModel, features_at
 from keras_prunetrain.backends.tensorflow.group_lasso import GroupLasso
 from keras_prunetrain.backends.tensorflow.inference import compare_speed
 from keras_prunetrain.backends.tensorflow.output_check import Mismatch, OutputCheck

@@ -10,6 +10,7 @@ import tensorflow as tf
 from keras_prunetrain.backends.tensorflow.inference import model_speeds
 from keras_prunetrain.cli import outputs, ownership
 from keras_prunetrain.cli.finished import BATCH_SIZE, FinishedRun
+from keras_prunetrain.cli.options import network_name
 from keras_prunetrain.data import ImageData
 from keras_prunetrain.exporting.folding import portable_copy
 from keras_prunetrain.exporting.gating import gate_channels
@@ -27,7 +28,8 @@ _PUBLIC_DATA = ("Bundled ", "tensorflow-datasets ")
 def about(flags: Any, folder: Path, data: ImageData) -> dict[str, str]:
     """The run log's words for this run. The log is for sharing, so they name no file or path."""
     name = folder.name or "run"
-    if flags.initial_model and name == f"{Path(flags.initial_model).stem}-{flags.method}":
+    is_own = flags.initial_model or Path(flags.model).is_dir()
+    if is_own and name == f"{network_name(flags)}-{flags.method}":
         name = f"initial_model-{flags.method}"
     source = data.description.partition(": ")[0]
     held_out = "validation" if flags.validation_fraction else "held-out"

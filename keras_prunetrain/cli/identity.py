@@ -71,7 +71,7 @@ def check_same(stored: dict[str, Any], identity: dict[str, Any], folder: Path) -
         listed = (f"{name}={identity[name]!r} (it had {stored[name]!r})" for name in flags)
         cause = f"other settings: {', '.join(listed)}"
     else:
-        cause = "other weights to start from: the file of --initial_model or --weights has changed"
+        cause = "other weights to start from: their file or preset has changed"
     raise ValueError(
         f"The run in {folder} had {cause}. Choose another --output_dir, or pass --overwrite to "
         "replace it."

@@ -56,8 +56,7 @@ def main(argv: list[str] | None = None) -> int:
 def _run(flags: Any) -> None:
     if flags.compare:
         return _compare(flags)
-    name = Path(flags.initial_model).stem if flags.initial_model else flags.model
-    folder = Path(flags.output_dir or f"runs/{name}-{flags.method}")
+    folder = Path(flags.output_dir or f"runs/{options.network_name(flags)}-{flags.method}")
     is_chief = cluster.is_chief()
     # --predict alone writes nothing, so any number of those may run side by side.
     writes = flags.evaluate or flags.export or replacing.is_half_replaced(folder)

@@ -1,4 +1,4 @@
-"""The network that a run starts from: one of ours, one of Keras's, or the user's file."""
+"""The network that a run starts from: one of ours, one of Keras's, a preset, or the user's file."""
 
 import hashlib
 from dataclasses import dataclass
@@ -11,14 +11,15 @@ import numpy as np
 from keras_prunetrain.cli import recipe
 from keras_prunetrain.cli.defaults import follows_paper
 from keras_prunetrain.cli.devices import is_miscompiled, resolve_precision
-from keras_prunetrain.cli.options import MODELS
+from keras_prunetrain.cli.options import MODELS, is_application, network_name
 from keras_prunetrain.data import ImageData
 from keras_prunetrain.data.store import Sizes
 from keras_prunetrain.internals.trainer import all_layers
-from keras_prunetrain.models import applications, transfer
+from keras_prunetrain.models import applications, hub, transfer
 from keras_prunetrain.models.blocks import initialize_as_authors
 from keras_prunetrain.models.catalog import make_model, narrowed
 from keras_prunetrain.surgery.precision import precision_of, with_precision
+from keras_prunetrain.surgery.record import fingerprint
 
 # Networks trained on ImageNet know photos at about the second size, and do badly under the first.
 PRETRAINED_SIZES = (96, 224)
@@ -49,9 +50,12 @@ class Origin:
         self._flags, self._as_imagenet = flags, as_imagenet
         self._given = _load(flags.initial_model) if flags.initial_model else None
         self.is_ours = self._given is None and flags.model in MODELS
+        is_preset = self._given is None and not (self.is_ours or is_application(flags.model))
+        self._task = hub.load_classifier(flags.model) if is_preset else None
         self.is_pretrained = not self.is_ours and flags.weights != "none"
-        self.name = Path(flags.initial_model).stem if flags.initial_model else flags.model
-        self.fingerprint = _fingerprint(self._given, flags.weights)
+        self.name = network_name(flags)
+        source = self._given if self._task is None else self._task.backbone
+        self.fingerprint = _fingerprint(source, flags.weights)
 
     def image_size(self, sizes: Sizes) -> int | None:
         """The side that suits the network; `None` leaves it to the data."""
@@ -64,6 +68,8 @@ class Origin:
             high = min(height or high, width or high)
             if not transfer.takes_other_sizes(model):
                 return int(high)
+        elif self._task is not None and (own := self._task.inputs[0].shape[1]):
+            return int(own)
         elif self._flags.model in MODELS:
             return None
         return max(min(low, high), min(sizes.median_side, high))
@@ -72,6 +78,8 @@ class Origin:
         flags, classes = self._flags, len(data.class_names)
         if self._given is not None:
             return _adapted(_at_precision(self._given, flags), data)
+        if self._task is not None:
+            return _from_task(self._task, flags, data)
         is_depthwise = applications.is_depthwise(flags.model)
         precision = resolve_precision(flags.precision, is_depthwise, flags.jit_compile)
         keras.config.set_dtype_policy(precision)
@@ -90,12 +98,21 @@ class Origin:
         return Start(model, precision, note=note)
 
 
+def _from_task(task: Any, flags: Any, data: ImageData) -> Start:
+    classes = len(data.class_names)
+    model = transfer.refitted(hub.body(task), data.input_shape, classes, hub.normalizer(task))
+    is_depthwise = any(
+        isinstance(layer, keras.layers.DepthwiseConv2D) or getattr(layer, "groups", 1) > 1
+        for layer in all_layers(model)
+    )
+    precision = resolve_precision(flags.precision, is_depthwise, flags.jit_compile)
+    model = model if precision == precision_of(model) else with_precision(model, precision)
+    return Start(model, precision, note="from keras-hub")
+
+
 def _fingerprint(given: Any, weights: str) -> str | None:
     if given is not None:  # Its file also holds the date on which it was saved.
-        digest = hashlib.sha256()
-        for array in given.get_weights():
-            digest.update(np.asarray(array).tobytes())
-        return digest.hexdigest()
+        return fingerprint(given.get_weights())
     if weights in ("imagenet", "none") or not Path(weights).is_file():
         return None
     with open(weights, "rb") as file:

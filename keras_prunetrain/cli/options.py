@@ -4,6 +4,7 @@ import difflib
 import importlib.util
 import math
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import keras
@@ -13,6 +14,7 @@ from keras_prunetrain.cli.flagfile import expand_flagfiles
 from keras_prunetrain.data import AUGMENTATIONS
 from keras_prunetrain.data.limits import MAX_IMAGE_SIZE
 from keras_prunetrain.models.catalog import MODELS
+from keras_prunetrain.models.hub import is_preset
 from keras_prunetrain.settings import LR_SCALINGS, Settings
 
 METHODS = ("prunetrain", "dense", "ssl", "one_shot", "gating")
@@ -67,9 +69,11 @@ def define_flags() -> flags.FlagValues:
     share = (float, "a number above 0, at most 1", lambda x: 0 < x <= 1)
     side = (int, f"a whole number from 1 to {MAX_IMAGE_SIZE}", lambda n: 1 <= n <= MAX_IMAGE_SIZE)
 
-    models = f"{', '.join(MODELS)}, or a name in keras.applications."
+    models = f"{', '.join(MODELS)}, a name in keras.applications, or a keras-hub preset."
     flags.DEFINE_string("model", "resnet20", models, **into)
-    flags.DEFINE_string("weights", "imagenet", "For those: imagenet, none or a file.", **into)
+    flags.DEFINE_string(
+        "weights", "imagenet", "For keras.applications: imagenet, none or a file.", **into
+    )
     flags.DEFINE_string("initial_model", None, "A .keras file to train instead of --model.", **into)
     flags.DEFINE_string("widths", None, "A widths.json: train --model at those widths.", **into)
     choice("method", METHODS, "PruneTrain, or one of the methods it is compared with.")
@@ -137,6 +141,15 @@ def define_flags() -> flags.FlagValues:
     flags.DEFINE_bool(
         "fast_step", Settings.fast_step, "Use fused batch norm and other fast kernels.", **into
     )
+    flags.DEFINE_bool(
+        "pretrained", None, "Whether the model is trained already. Default: by its biases.", **into
+    )
+    flags.DEFINE_bool(
+        "lower_resolution",
+        Settings.lower_resolution,
+        "Let a pretrained network shrink its images, unless --image_size is given.",
+        **into,
+    )
     number("prune_epoch", None, count, "For --method=one_shot. Default: half of --epochs.")
     number(
         "finetune_epochs",
@@ -166,7 +179,7 @@ def parse(argv: list[str]) -> flags.FlagValues:
     if values.lr_decay_epochs and values.schedule == "cosine":
         raise ValueError("--lr_decay_epochs needs --schedule=step. Received: cosine")
     values["model"].value = _model_name(values.model)
-    if values["weights"].present and (values.model in MODELS or values.initial_model):
+    if values["weights"].present and (not is_application(values.model) or values.initial_model):
         raise ValueError("--weights is for a --model from keras.applications, such as MobileNetV2.")
     if values.widths and values.model not in MODELS:
         raise ValueError(f"--widths narrows one of {', '.join(MODELS)}. Received: {values.model}")
@@ -180,16 +193,28 @@ def parse(argv: list[str]) -> flags.FlagValues:
     return values
 
 
+def is_application(model: str) -> bool:
+    """For a parsed `--model`."""
+    return model[:1].isupper() and hasattr(keras.applications, model)
+
+
+def network_name(values: Any) -> str:
+    return Path(values.initial_model).stem if values.initial_model else Path(values.model).name
+
+
 def _model_name(name: str) -> str:
     """Ours are in lower case, and come first. Keras's may be written in any case."""
     if name in MODELS:
         return name
     names = {found.lower(): found for found in dir(keras.applications) if found[0].isupper()}
     if name.lower() not in names:
+        if is_preset(name):
+            return name
         close = difflib.get_close_matches(name.lower(), [*MODELS, *names], 1)
         raise ValueError(
-            f"--model must be one of {', '.join(MODELS)}, or a name in keras.applications, such as "
-            f"{names.get(close[0], 'MobileNetV2') if close else 'MobileNetV2'}. Received: {name}"
+            f"--model must be one of {', '.join(MODELS)}; a name in keras.applications, such as "
+            f"{names.get(close[0], 'MobileNetV2') if close else 'MobileNetV2'}; or, with the `hub` "
+            f"extra, a keras-hub preset's name, address or folder. Received: {name}"
         )
     return str(names[name.lower()])
 

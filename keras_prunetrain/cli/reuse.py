@@ -18,7 +18,7 @@ def check_describes(flags: Any, run: FinishedRun) -> ImageData | None:
     given = identity.of_given_flags(flags)
     given.pop("--dataset", None)  # Data may move, so it is known by its content.
     identity.check_same(run.identity, given, run.folder)
-    if os.path.isfile(flags.initial_model or flags.weights):
+    if os.path.isfile(flags.initial_model or flags.weights) or os.path.isdir(flags.model):
         identity.check_same(run.identity, {identity.WEIGHTS: Origin(flags).fingerprint}, run.folder)
     if not flags["dataset"].present:
         return None

@@ -112,6 +112,7 @@ def _prepare(flags: Any, strategy: Any, earlier: dict[str, Any]) -> tuple[Origin
         start = origin.start(data)
         model, replicas = start.model, strategy.num_replicas_in_sync
         knows = origin.is_pretrained and is_trained(model.weights)
+        knows = knows if flags.pretrained is None else flags.pretrained
         facts = data.input_shape[-1] > 1, model.count_params(), knows, replicas
         defaults.settle(flags, defaults.Situation(data.train_size, *facts))
         steps = math.ceil(data.train_size / flags.batch_size)
@@ -188,6 +189,7 @@ def _epochs(flags: Any, is_pretrained: bool) -> int:
 
 def _callback_options(flags: Any, is_pretrained: bool) -> dict[str, Any]:
     options = {name: getattr(flags, name) for name in vars(Settings()) if name in flags}
+    options["lower_resolution"] &= flags.image_size is None
     if flags.method == "dense":
         options.update(penalty_ratio=0.0, target_flops=None)
     elif flags.method == "one_shot":

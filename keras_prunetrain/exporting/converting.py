@@ -11,6 +11,10 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from keras_prunetrain.backends.tensorflow.kernels.mobile_kernels import (
+    as_depthwise,
+    is_grouped_by_channel,
+)
 from keras_prunetrain.data import ImageData
 from keras_prunetrain.exporting.folding import fold_batch_norm
 from keras_prunetrain.exporting.int8 import ready_for_int8
@@ -70,10 +74,9 @@ def _plain_grouped_convolutions(model: Any) -> Iterator[None]:
 
 
 def _grouped(layer: Any, inputs: Any, kernel: Any) -> Any:
+    if is_grouped_by_channel(layer):  # Runtimes have far faster kernels for the depthwise form.
+        return as_depthwise(layer, inputs, kernel)
     options = layer.strides, layer.padding, layer.data_format, layer.dilation_rate
-    if kernel.shape[2] == 1:  # Runtimes have far faster kernels for the depthwise form.
-        kernel = tf.reshape(kernel, (*layer.kernel_size, layer.groups, -1))
-        return keras.ops.depthwise_conv(inputs, kernel, *options)
     axis = -1 if layer.data_format == "channels_last" else 1
     parts = tf.split(inputs, layer.groups, axis), tf.split(kernel, layer.groups, -1)
     return tf.concat([keras.ops.conv(x, k, *options) for x, k in zip(*parts, strict=True)], axis)

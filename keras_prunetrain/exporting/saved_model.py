@@ -10,7 +10,9 @@ from typing import Any
 import keras
 import tensorflow as tf
 
+from keras_prunetrain.backends.tensorflow.kernels.mobile_kernels import depthwise_forms
 from keras_prunetrain.exporting.folding import fold_batch_norm
+from keras_prunetrain.internals.trainer import all_layers
 from keras_prunetrain.saving.files import WriteError, writing
 
 _DISK_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EACCES, errno.EROFS, errno.EIO)
@@ -38,7 +40,7 @@ def write_saved_model(
     def serve(images: Any) -> Any:
         return folded(tf.cast(images, "float32"), training=False)
 
-    with tensorflow_writing(path):
+    with tensorflow_writing(path), depthwise_forms(all_layers(folded)):
         archive = keras.export.ExportArchive()
         archive.track(folded)
         for name, dtype in (("serve", "float32"), ("serve_uint8", "uint8")):

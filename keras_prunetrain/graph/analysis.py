@@ -4,11 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import keras
 import numpy as np
 
 from keras_prunetrain.graph.branches import find_branches
 from keras_prunetrain.graph.channels import ChannelGraph
 from keras_prunetrain.graph.cost import Cost, term_sizes
+from keras_prunetrain.graph.example import example_for, leaves
 from keras_prunetrain.graph.tracing.events import Op
 from keras_prunetrain.graph.tracing.tracers import build_for_data
 
@@ -25,6 +27,7 @@ class Analysis:
         tied: Sets of layers whose output channels go together.
         branches: The names of the adds whose residual branch can be removed.
         protected: Layers that keep their channels, or some of them, with the reason.
+        input_shapes: The shape of one example of each input, as the FLOPs were counted.
     """
 
     flops: float
@@ -34,6 +37,7 @@ class Analysis:
     tied: tuple[tuple[str, ...], ...]
     branches: tuple[str, ...]
     protected: dict[str, str]
+    input_shapes: tuple[tuple[int, ...], ...]
 
     def __repr__(self) -> str:
         width = max(map(len, [*self.layer_flops, *self.protected, ""]))
@@ -46,8 +50,9 @@ class Analysis:
             "Removable residual branches, by their add": list(self.branches),
             "Protected": [f"{name:<{width}}  {why}" for name, why in self.protected.items()],
         }
+        sizes = " and ".join("x".join(map(str, shape or (1,))) for shape in self.input_shapes)
         lines = [
-            f"{self.flops:,.0f} FLOPs an example, {self.params:,} parameters. "
+            f"{self.flops:,.0f} FLOPs for an example of {sizes}, {self.params:,} parameters. "
             f"{self.prunable_share:.1%} of the FLOPs can be pruned."
         ]
         for title, rows in sections.items():
@@ -79,14 +84,15 @@ def analyze(model: Any, *, exclude: Sequence[str] = (), data: Any = None) -> Ana
         model: Any Keras model.
         exclude: Names or glob patterns of layers whose output channels must stay.
         data: One batch, as `train_step` gets it. Needed for a subclassed model that hasn't been
-            called yet, takes integers, or has no `call`.
+            called yet, takes integers, or has no `call`. It also gives the sizes that the model
+            leaves open; without it, those are its preprocessor's image size, or 224.
 
     Example:
         print(analyze(keras.applications.MobileNetV2(weights=None)))
     """
     if data is not None:
         build_for_data(model, data)
-    graph = ChannelGraph(model, exclude)
+    graph = ChannelGraph(model, exclude, _input_shapes(model, data))
     cost, frozen = Cost.of(graph), frozen_channels(graph)
     macs = np.array([term.macs for term in graph.terms])
     layer_flops: dict[str, float] = {}
@@ -104,6 +110,9 @@ def analyze(model: Any, *, exclude: Sequence[str] = (), data: Any = None) -> Ana
             reasons.setdefault(binding.call, reason)
         elif frozen[binding.ids].any():
             reasons[binding.call] = "is frozen, or tied to a frozen layer"
+    for call in (term.call for term in graph.terms if term.macs and term.weights):
+        if reason := graph.why_kept(call.outputs[0]):
+            reasons.setdefault(call, reason)
 
     left = float(macs @ term_sizes(graph, graph.pinned | frozen))
     return Analysis(
@@ -114,4 +123,12 @@ def analyze(model: Any, *, exclude: Sequence[str] = (), data: Any = None) -> Ana
         tied=tuple(dict.fromkeys(tuple(names) for names in writers.values() if len(names) > 1)),
         branches=tuple(dict.fromkeys(branch.add.name for branch in find_branches(graph))),
         protected={call.name: reasons[call] for call in graph.calls if call in reasons},
+        input_shapes=tuple(dict.fromkeys(tensor.size[1:] for tensor in graph.flat.inputs)),
     )
+
+
+def _input_shapes(model: Any, data: Any) -> list[tuple[Any, ...]] | None:
+    if size := getattr(getattr(model, "preprocessor", None), "image_size", None):
+        is_first = keras.config.image_data_format() == "channels_first"
+        return [(1, None, *size) if is_first else (1, *size, None)]
+    return None if data is None else [x.shape for x in leaves(example_for(model).inputs)]

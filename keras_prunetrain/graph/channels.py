@@ -40,6 +40,7 @@ class ChannelGraph:
         protected: The calls that can't be followed or were excluded, with the reason.
         grains: For each channel, how many it stands for.
         doubtful: Calls that their rule could read in another way.
+        prepared: The steps by which traced code normalizes its kernels.
     """
 
     def __init__(
@@ -69,6 +70,7 @@ class ChannelGraph:
         self.terms: list[Term] = []
         self.norms: list[Norm] = []
         self.doubtful: set[Call] = set()
+        self.prepared: set[Call] = set()
 
         flat = self.flat
         flow = Flow(reasons=dict.fromkeys(flat.inputs, MODEL_INPUT), batch_size=flat.batch_size)
@@ -82,15 +84,23 @@ class ChannelGraph:
             self._follow(call, flow)
         items: list[Any] = [*self.bindings, *self.settings, *self.norms]
         sharing.tie_repeated(flat, {id(item.call.operation) for item in items}, flow)
-        sharing.tie_variables(flat, self.bindings, self.protected, self.blind, flow)
+        sharing.tie_reductions(flat, self.norms, flow)
+        sharing.tie_variables(flat, self.bindings, self.protected, self.blind, self.prepared, flow)
         self._pin(flow)
         self._drop_repeats()
         self._number(flow)
         if not self._open_ends:
-            written = np.zeros(self.size, bool)
-            for binding in self.with_role("writes"):
-                written[binding.ids] = True
-            self.pin(np.flatnonzero(~written), "is written by no kernel")
+            self.pin(np.flatnonzero(~self._has_role("writes")), "is written by no kernel")
+            # Scores come from the weights that read a channel, so these would seem worthless.
+            is_read = self._has_role("reads")
+            for norm in (norm for norm in self.norms if norm.kind == "reduction"):
+                self.pin(norm.ids[~is_read[norm.ids]], f"'{norm.call.name}' mixes channels")
+
+    def _has_role(self, role: str) -> np.ndarray:
+        found = np.zeros(self.size, bool)
+        for binding in self.with_role(role):
+            found[binding.ids] = True
+        return found
 
     def _pin(self, flow: Flow) -> None:
         """Keeps what must stay for a reason that no single rule sees."""
@@ -123,7 +133,7 @@ class ChannelGraph:
         shown = {key(binding) for binding in self.bindings if not binding.call.is_repeat}
         extra = {key(b): b for b in reversed(self.bindings) if key(b) not in shown}
         self.bindings = [b for b in self.bindings if not b.call.is_repeat or extra.get(key(b)) is b]
-        self.norms = list({id(norm.call.operation): norm for norm in self.norms}.values())
+        self.norms = list({(id(x.call.operation), x.axis): x for x in self.norms}.values())
 
     def with_role(self, *roles: str) -> list[Binding]:
         return [binding for binding in self.bindings if binding.role in roles]
@@ -132,6 +142,11 @@ class ChannelGraph:
         """Why the first pinned channel among `ids` must stay."""
         pinned = ids[self.pinned[ids]]
         return self._reasons[self._reason_of[pinned[0]]] if len(pinned) else None
+
+    def why_kept(self, tensor: Tensor) -> str | None:
+        """Why some of a tensor's channels must stay, if any must."""
+        lane = self.lanes.get(tensor)
+        return self._laneless.get(tensor) if lane is None else self.reason(lane.ids)
 
     def pin(self, ids: np.ndarray, reason: str) -> None:
         """Keeps channels for a reason that lies outside the model."""
@@ -158,6 +173,7 @@ class ChannelGraph:
             if not is_hollow(call.operation):
                 self.bindings += site.bindings
                 self.norms += site.norms
+            self.prepared.update(site.prepared)
             self.settings += site.settings
             terms += site.terms
         if site.is_doubtful:
@@ -193,6 +209,7 @@ class ChannelGraph:
         for ids, size in flow.grains:
             np.maximum.at(self.grains, labels[ids], size)
         self.terms = [replace(t, lanes=tuple(map(number, t.lanes))) for t in self.terms]
+        self._laneless = flow.reasons
         self._reasons = [reason for _, reason in flow.pins]
         self._reason_of = np.full(self.size, -1)
         for index in reversed(range(len(flow.pins))):

@@ -163,9 +163,16 @@ def _fits(graph: Any, node: Any) -> bool:
     return [x.ndim for x in graph.inputs] == [x.ndim for x in node.input_tensors]
 
 
+def _is_as_built(symbol: Any, tensor: Tensor) -> bool:
+    """Not so after a `Resizing`, which may just have been put in."""
+    source = tensor.producer and tensor.producer.operation
+    return symbol.shape[1:] == tensor.size[1:] and not isinstance(source, keras.layers.Resizing)
+
+
 def _outputs(node: Any, tensors: dict[int, Tensor]) -> list[Any]:
     """The node's outputs, with the shapes that they have for our input sizes."""
-    if all(None not in x.shape[1:] for x in node.input_tensors):
+    is_known = all(None not in x.shape[1:] for x in node.outputs)
+    if is_known and all(_is_as_built(x, tensors[id(x)]) for x in node.input_tensors):
         return node.outputs
     args, kwargs = node_arguments(
         node, lambda x: keras.KerasTensor((None, *tensors[id(x)].size[1:]), x.dtype)

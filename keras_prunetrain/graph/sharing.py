@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 from keras_prunetrain.graph.calls import Call, Tensor
 from keras_prunetrain.graph.flatten import FlatGraph
-from keras_prunetrain.graph.rules.operations import BROADCASTS, ELEMENTWISE
-from keras_prunetrain.graph.site import Binding, Flow
+from keras_prunetrain.graph.rules.operations import BROADCASTS, ELEMENTWISE, reduced_axes
+from keras_prunetrain.graph.site import Binding, Flow, Norm
 from keras_prunetrain.graph.tracing.events import Op
 
 _TOTALS = ("L2Loss", "Max", "Mean", "Sum")
@@ -24,6 +24,21 @@ def tie_repeated(flat: FlatGraph, stateful: set[int], flow: Flow) -> None:
     for uses in calls.values():
         for tensors in zip(*uses, strict=False):
             _tie_tensors(tensors, flow)
+
+
+def tie_reductions(flat: FlatGraph, norms: list[Norm], flow: Flow) -> None:
+    """Reductions that look alike while their layer runs must lose the same channels."""
+    by_owner: dict[int, list[Call]] = defaultdict(list)
+    for call in filter(reduced_axes, flat.calls):
+        by_owner[id(call.scopes[-1].model if call.scopes else None)].append(call)
+    for norm in norms:
+        for call in by_owner[id(norm.owner)]:
+            if norm.is_reduction_of(call.node.input_tensors[0].shape, reduced_axes(call) or ()):
+                others = [x.ids for x in norms if x.call is call and x.axis == norm.axis]
+                if others:
+                    flow.union.tie(norm.ids, others[0])
+                else:
+                    flow.pins.append((norm.ids, f"'{call.name}' reduces other values alike"))
 
 
 def _tie_tensors(tensors: Sequence[Tensor], flow: Flow) -> None:
@@ -48,6 +63,7 @@ def tie_variables(
     bindings: list[Binding],
     protected: dict[Call, str],
     blind: set[Tensor],
+    prepared: set[Call],
     flow: Flow,
 ) -> None:
     """Each axis of a variable has one set of channels. It keeps them if some use is unknown."""
@@ -68,7 +84,7 @@ def tie_variables(
 
     # Any other operation on a variable knows of only one of its axes.
     seen: dict[int, set[int]] = {}
-    for call in flat.calls:
+    for call in (call for call in flat.calls if call not in prepared):
         for tensor in call.inputs:
             variable = tensor.variable
             if variable is not None and tensor not in blind and call not in users[id(variable)]:

@@ -1,13 +1,14 @@
 """What a layer rule sees of one call, and what it can say about it."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
 
 from keras_prunetrain.graph.calls import Call, Tensor
+from keras_prunetrain.graph.tracing.events import Op
 from keras_prunetrain.graph.union import ChannelUnion
 
 Role = Literal["writes", "reads", "follows"]
@@ -86,11 +87,31 @@ class Setting:
 
 @dataclass(frozen=True, eq=False)
 class Norm:
-    """A layer whose statistics run over the channels along `axis` of its input."""
+    """A call in which a channel counts even where all its weights are zero.
+
+    Attributes:
+        axis: Where the channels are in its input, counted from the end.
+        kind: A stock norm `"layer"`; a `"reduction"` of the axes `over` of a tensor of `rank`; or a
+            product with a normalized kernel, for which the `"input"` of its layer fades.
+    """
 
     call: Call
     axis: int
     ids: np.ndarray
+    kind: Literal["layer", "reduction", "input"] = "layer"
+    over: Sequence[int] = ()
+    rank: int = 0
+
+    @property
+    def owner(self) -> Any:
+        """The layer or operation whose `call` does it."""
+        call = self.call
+        return call.scopes[-1].model if isinstance(call.operation, Op) else call.operation
+
+    def is_reduction_of(self, shape: Any, over: Iterable[int]) -> bool:
+        """A running layer's reductions are known only by this, so those alike must be tied."""
+        is_alike = self.kind == "reduction" and set(over) == set(self.over)
+        return is_alike and len(shape) == self.rank and shape[self.axis] == len(self.ids)
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,6 +164,7 @@ class Site:
         self.settings: list[Setting] = []
         self.terms: list[Term] = []
         self.norms: list[Norm] = []
+        self.prepared: list[Call] = []  # The steps that normalize a kernel which this call uses.
         self.tie = flow.union.tie
         self.fresh = flow.union.fresh
         self._flow = flow

@@ -9,7 +9,7 @@ import keras
 _NEEDED = {
     "layer": "_layers _tracker _inbound_nodes _build_shapes_dict _flatten_layers _input_spec",
     "model": "_symbolic_build _maybe_symbolic_build train_function test_function predict_function",
-    "variable": "_value _shape _initialize _path _autocast",
+    "variable": "_value _shape _initialize _path _autocast _trainable",
     "optimizer": "_variables _trainable_variables _trainable_variables_indices _iterations "
     "_learning_rate _get_current_learning_rate _var_key _distribution_strategy",
     "graph": "_nodes _nodes_by_depth _operations _operations_by_depth",

@@ -28,6 +28,7 @@ class Narrowing(NamedTuple):
     axis: int
     before: int
     after: int
+    is_spatial: bool = False
 
     def of(self, shape: Sequence[Any]) -> tuple[Any, ...]:
         fits = len(shape) > self.axis and shape[self.axis] == self.before
@@ -85,9 +86,10 @@ def _narrow_spec(spec: Any, change: Narrowing | None) -> Any:
     spec = copy.copy(spec)
     if spec.shape is not None:
         spec.shape = change.of(spec.shape)
+    # An axis that is counted from the end is the channels'.
+    meant = [a for a in spec.axes if a == change.axis or (a < 0 and not change.is_spatial)]
     spec.axes = {
-        axis: change.after if size == change.before and (axis < 0 or axis == change.axis) else size
-        for axis, size in spec.axes.items()
+        a: change.after if a in meant and n == change.before else n for a, n in spec.axes.items()
     }
     return spec
 

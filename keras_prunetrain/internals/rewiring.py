@@ -10,7 +10,7 @@ from keras.src.ops.symbolic_arguments import SymbolicArguments
 
 from keras_prunetrain.internals.copying import map_nested
 from keras_prunetrain.internals.journal import Journal
-from keras_prunetrain.internals.nodes import deep_recursion
+from keras_prunetrain.internals.nodes import deep_recursion, node_arguments
 
 _GRAPH = ("_nodes", "_nodes_by_depth", "_operations", "_operations_by_depth")
 
@@ -29,6 +29,12 @@ def substitute(node: Any, layer: Any, inputs: Any, journal: Journal) -> None:
     journal.set(
         node.outputs[0], _keras_history=KerasHistory(layer, len(layer._inbound_nodes) - 1, 0)
     )
+
+
+def insert_before(node: Any, layer: Any, journal: Journal) -> None:
+    """Makes `node` take what `layer` makes of its one input."""
+    args, kwargs = node_arguments(node, layer)
+    set_arguments(node, args, kwargs, journal)
 
 
 def remap(graph: Any, journal: Journal) -> None:

@@ -1,11 +1,13 @@
 """The parts of Keras's `fit` that have no public hook."""
 
 import inspect
-from contextlib import suppress
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import keras
 
+from keras_prunetrain.internals.journal import overridden
 from keras_prunetrain.internals.nodes import stored_graph
 
 
@@ -40,6 +42,15 @@ def building_from(model: Any, batch: Any) -> dict[str, Any]:
     several workers.
     """
     return {"_maybe_symbolic_build": lambda *args, **kwargs: build_training_state(model, batch)}
+
+
+@contextmanager
+def not_training(variables: Iterable[Any]) -> Iterator[None]:
+    """Hides variables from a step that is traced in the block. Their layers act as in training."""
+    with ExitStack() as stack:
+        for variable in variables:
+            stack.enter_context(overridden(variable, _trainable=False))
+        yield
 
 
 def compile_arguments(model: Any) -> dict[str, Any]:

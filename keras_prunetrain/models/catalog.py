@@ -10,7 +10,10 @@ from keras_prunetrain.checks import check_integer
 from keras_prunetrain.models.blocks import classifier
 from keras_prunetrain.models.resnet import cifar_resnet, imagenet_resnet50
 from keras_prunetrain.models.vgg import vgg
+from keras_prunetrain.policy.plan import Prunable
+from keras_prunetrain.policy.resolution import find_stem
 from keras_prunetrain.saving.widths import plan_for_spec
+from keras_prunetrain.surgery.architecture import Architecture
 from keras_prunetrain.surgery.prune import smaller_copy
 
 MODELS: dict[str, Callable[[Any], Any]] = {
@@ -66,6 +69,8 @@ def make_model(name: str, images: Any, num_classes: int, preprocess: Any = None)
 def narrowed(model: Any, widths: Mapping[str, Any]) -> Any:
     """`model` cut to a width spec, and initialized for its new widths."""
     narrow = smaller_copy(model, lambda graph: plan_for_spec(graph, widths))
+    if (size := widths.get("resolution")) and (stem := find_stem((graph := Prunable(narrow)).flat)):
+        Architecture.own(narrow).resize(graph, stem, tuple(size))
     for layer in narrow.layers:
         if hasattr(layer, "kernel"):
             layer.kernel.assign(layer.kernel_initializer(layer.kernel.shape))

@@ -9,6 +9,7 @@ import numpy as np
 from keras_prunetrain.graph.analysis import frozen_channels
 from keras_prunetrain.graph.cost import Cost
 from keras_prunetrain.policy.dead import dead_plan
+from keras_prunetrain.policy.front import Front
 from keras_prunetrain.policy.objective import STEP_TIME
 from keras_prunetrain.policy.plan import Plan, Prunable
 from keras_prunetrain.policy.scores import ScoreTotals
@@ -56,6 +57,21 @@ class Policy(ABC):
     def stage(self) -> Stage | None:
         """The stage that is running or next, if any is left."""
         return None
+
+    @property
+    def front(self) -> Front | None:
+        """The first layers, if they have stopped training."""
+        return None
+
+    @property
+    def warms_up(self) -> bool:
+        """Whether a new head is fitted before the first step."""
+        return False
+
+    @property
+    def room_for_resolution(self) -> float:
+        """The least share of the present cost that smaller images may leave."""
+        return 1.0
 
     @property
     def switches(self) -> Switches | None:
@@ -135,7 +151,7 @@ class Policy(ABC):
 
     def _nothing_removed(self, reason: str) -> str | None:
         """The message for a run that left the model whole, with `reason` if channels were free."""
-        if not self.is_active or self.cost.params < self.dense.params:
+        if not self.is_active or self.cost != self.dense:
             return None
         if (self.graph.pinned | frozen_channels(self.graph)).all():
             reason = (

@@ -8,6 +8,7 @@ from keras_prunetrain.graph.analysis import frozen_share
 from keras_prunetrain.graph.cost import Cost
 from keras_prunetrain.policy.base import Policy
 from keras_prunetrain.policy.constants import EASED_PENALTY, MOSTLY_FROZEN, SLACK
+from keras_prunetrain.policy.front import Front, find_front
 from keras_prunetrain.policy.importance import FROM_SCRATCH, PRETRAINED
 from keras_prunetrain.policy.objective import MACS
 from keras_prunetrain.policy.plan import Plan, Prunable
@@ -24,6 +25,7 @@ class Budget(Policy):
     Args:
         share: The share of the dense model's cost to end with.
         is_trained: Whether the model has learnt anything by the time that the descent begins.
+        is_pretrained: Whether it had, before this run.
 
     Attributes:
         target: `share`, or more where that can't be reached.
@@ -39,9 +41,11 @@ class Budget(Policy):
         dense: Cost,
         share: float,
         is_trained: bool,
+        is_pretrained: bool,
     ) -> None:
         self._stages: tuple[Stage, ...] = ()
         self._done, self._share, self._is_trained = 0, share, is_trained
+        self._is_pretrained = is_pretrained
         self._objective, self._whole = MACS, dense.macs
         self._importance = PRETRAINED if is_trained else FROM_SCRATCH
         super().__init__(graph, settings, timeline, dense)
@@ -80,8 +84,26 @@ class Budget(Policy):
     def penalty_scale(self) -> float:
         return EASED_PENALTY if self.stage is None else 1.0
 
+    @property
+    def front(self) -> Front | None:
+        is_cut = self._stages and self.stage is None and not self.silenced
+        return self._front if is_cut and self._is_pretrained else None
+
+    @property
+    def warms_up(self) -> bool:
+        return self._is_pretrained and not self.halted
+
+    @property
+    def room_for_resolution(self) -> float:
+        settings = self.settings
+        is_put_off = settings.dense_epochs or settings.prune_epoch
+        if self.stage is None or is_put_off or not (self.warms_up and settings.lower_resolution):
+            return 1.0
+        return max(0.0, self.target - SLACK) * self._whole / self._first_cost
+
     def attach(self, graph: Prunable) -> None:
         super().attach(graph)
+        self._front = find_front(graph) if self._is_pretrained else None
         self.totals = None if self.stage is None else ScoreTotals(Switches(graph))
 
     def start_over(self, graph: Prunable, position: float) -> None:
@@ -142,6 +164,7 @@ class Budget(Policy):
             "stages": list(map(astuple, self._stages)),
             "stages_done": self._done,
             "from_macs": self._first_cost,
+            "is_pretrained": self._is_pretrained,
             "held": self.silenced.to_json(self.graph),
             "fading": None if self.fading is None else self.fading.to_json(self.graph),
             "scores": None if self.totals is None else self.totals.get_state(),
@@ -152,6 +175,7 @@ class Budget(Policy):
         descent = state["descent"]
         self._stages = tuple(Stage(*stage) for stage in descent["stages"])
         self._done, self._first_cost = descent["stages_done"], descent["from_macs"]
+        self._is_pretrained = descent.get("is_pretrained", False)
         super().set_state(state, graph)
         self.silenced = Plan.from_json(graph, descent["held"])
         if descent["fading"] is not None:

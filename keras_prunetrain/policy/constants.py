@@ -51,6 +51,31 @@ TRAINED_DOWNSAMPLING_FACTOR = 100.0
 # From scratch, the power to which its own score, relative to the median branch's, still counts.
 TEMPER = 0.25
 
+# What a pretrained network gets.
+
+# A new head is fitted to this many examples for each of its outputs, but to no more than that share
+# of the run's, and then within this range.
+EXAMPLES_FOR_AN_OUTPUT = 32
+HEAD_SHARE_OF_RUN = 1 / 6
+HEAD_EXAMPLES = (1024, 8192)
+# With more than this share of the FLOPs it is a decoder, and too costly to fit on all at once.
+LARGEST_HEAD = 0.05
+# The spread of its outputs that the fit expects, which sets how far its kernels are held down.
+HEAD_PRIOR = 4.0
+HEAD_ITERATIONS = 25
+# Images shrink while that leaves the features of this many of them this close; see `drift`.
+# On photos, EfficientNet-Lite0 gains at 0.17 (224 to 160 pixels), and loses at 0.23 (128 to 96).
+DRIFT_EXAMPLES = 64
+FEATURE_DRIFT = 0.2
+# Their sides are multiples of this, which networks halve five times without padding. Below that
+# share of a side, bilinear resizing skips pixels.
+SIZE_STEP = 32
+SMALLEST_SCALE = 0.5
+# After the cut, the first layers with this share of the weights stop training, if they do at least
+# that share of the work. With twice the weights, EfficientNet-Lite0 did worse on CIFAR-100.
+FRONT_WEIGHTS = 0.01
+LEAST_FRONT_WORK = 0.15
+
 # How the batch grows.
 
 # In steps of this many examples a replica, as in the paper.

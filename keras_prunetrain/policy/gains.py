@@ -18,18 +18,21 @@ def output_gains(graph: ChannelGraph) -> Gains:
     writers = {binding.call: binding for binding in graph.with_role("writes") if not binding.part}
     later: dict[Tensor, np.ndarray] = {}
     normalized: set[Tensor] = set()
+    reductions = {norm.call for norm in graph.norms}
     gains: Gains = {}
     for call in reversed(graph.calls):
         if not call.outputs:
             continue
         output = call.outputs[0]
-        if isinstance(call.operation, MIXERS) or (output in normalized and call not in writers):
+        is_norm = isinstance(call.operation, MIXERS) or call in reductions
+        if is_norm or (output in normalized and call not in writers):
             normalized.update(call.inputs)
         if output not in graph.lanes:
             continue
         ids = graph.lanes[output].ids
         gain = later.pop(output, np.ones(len(ids)))
         if (writer := writers.get(call)) is not None:
+            gain = np.resize(gain, len(writer.ids))  # Once for each gate of a recurrent layer.
             if output in normalized:
                 gain = np.maximum(gain, 1 / (_typical_norm(writer) + 1e-12))
             earlier = gains.get(id(writer.variable), (writer, 1.0))[1]

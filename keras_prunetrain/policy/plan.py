@@ -12,6 +12,7 @@ from keras_prunetrain.graph.calls import Call
 from keras_prunetrain.graph.channels import ChannelGraph
 from keras_prunetrain.graph.redundant import ends_of, find_redundant
 from keras_prunetrain.graph.site import Binding
+from keras_prunetrain.internals.hollowing import is_hollow
 
 
 class Prunable(ChannelGraph):
@@ -25,6 +26,11 @@ class Prunable(ChannelGraph):
     def redundant(self) -> dict[Call, Call]:
         """A residual network has none: it gets shallower by losing branches."""
         return {} if self.branches else find_redundant(self)
+
+    @property
+    def layers(self) -> list[Any]:
+        """What is called, and still does its own work."""
+        return [call.operation for call in self.calls if not is_hollow(call.operation)]
 
     @cached_property
     def indices(self) -> dict[int | str, int]:

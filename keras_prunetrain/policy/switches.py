@@ -17,7 +17,7 @@ class Switches:
         slots: The slot of each entry along each of those axes in turn.
         spans: The slots of each branch's gate, by the branch's key.
         length: The number of slots.
-        norms: The layer, RMS and group norms that channels can be faded out of.
+        norms: The norms and reductions that channels can be faded out of.
     """
 
     def __init__(self, graph: Prunable) -> None:

@@ -88,8 +88,10 @@ class Recorder:
         """Which of the dense model's channels a layer has now."""
         return self._origins.get(self._axes[name], self._first[name])
 
-    def rebuilt(self, epoch: float | None, seconds: float, cost: Cost, origins: Origins) -> None:
-        """Without `epoch`, the change came after the last epoch that is in the log."""
+    def rebuilt(
+        self, epoch: float | None, seconds: float, cost: Cost, origins: Origins, line: str | None
+    ) -> None:
+        """Without `epoch`, the change came after the last one in the log. `line` describes it."""
         if epoch is None:
             epoch = self.log["epochs"][-1]["epoch"] + 1 if self.log["epochs"] else 0
         else:
@@ -105,16 +107,25 @@ class Recorder:
             {"epoch": epoch, "seconds": seconds, "flops_ratio": ratio}
             | {"params": cost.params, "removed_layers": removed}
         )
+        gone = sum(not layer["after"] for layer in self.log["layers"])
+        earlier = self.log.get("earlier_flops_ratio")
+        whole = "" if earlier is None else f" ({earlier * ratio:.1%} of the original's)"
+        if line is not None:
+            return self.remark(f"{line}: {ratio:.1%} of the FLOPs{whole}")
+        self._say(
+            f"rebuilt at epoch {epoch:.2f}: {ratio:.1%} of the FLOPs{whole}, {cost.params:,} "
+            f"parameters, {gone} layers removed, {seconds:.1f} s"
+        )
+
+    def remark(self, line: str) -> None:
+        """Prints and keeps what was done for a pretrained network, unless it has been said."""
+        if line not in self.log.setdefault("remarks", []):
+            self.log["remarks"].append(line)
+            self._say(line)
+
+    def _say(self, line: str) -> None:
         if self._verbose:
-            gone = sum(not layer["after"] for layer in self.log["layers"])
-            earlier = self.log.get("earlier_flops_ratio")
-            whole = "" if earlier is None else f" ({earlier * ratio:.1%} of the original's)"
-            print(
-                "\n" * self.mid_line + f"PruneTrain: rebuilt at epoch {epoch:.2f}: {ratio:.1%} of "
-                f"the FLOPs{whole}, {cost.params:,} parameters, {gone} layers removed, "
-                f"{seconds:.1f} s",
-                flush=True,
-            )
+            print("\n" * self.mid_line + f"PruneTrain: {line}", flush=True)
 
     def close_epoch(
         self, epoch: int, logs: dict[str, Any], graph: Prunable, cost: dict[str, Any], scale: float

@@ -20,7 +20,7 @@ from keras_prunetrain.saving.stored_record import StoredRecord
 from keras_prunetrain.saving.stored_shapes import fits, plan_for_file
 from keras_prunetrain.surgery.architecture import Architecture
 from keras_prunetrain.surgery.history import history_of
-from keras_prunetrain.surgery.record import Record, digest, shapes_of
+from keras_prunetrain.surgery.record import Record, digest
 
 
 def load_weights(model: Any, path: str | os.PathLike[str]) -> Any:
@@ -66,7 +66,7 @@ def set_weights(model: Any, stock: Callable[[Any], None], weights: Any) -> None:
         return stock(weights)
     record = getattr(weights, "record", None)
     if record is None or not record.extends(owner.first):
-        record = owner.with_shapes(shapes_of(weights)) or owner.record
+        record = owner.record_for(weights)
     change = None if record == owner.record else partial(owner.go_to, record)
     with _restoring(owner, change):
         stock(weights)
@@ -92,8 +92,10 @@ def load_any_weights(
     change: Callable[[], None] | None = None
     if record is not None and record.extends(owner.first):
         change = None if record == owner.record else partial(owner.go_to, record)
-    elif file is not None and file.layers and not skip_mismatch and not fits(model, file):
-        change = by_shapes
+    elif file is not None and file.layers and not skip_mismatch:
+        # One from after a change of resolution would have had a record.
+        is_earlier = record is None and owner.was_resized
+        change = by_shapes if is_earlier or not fits(model, file) else None
     with _restoring(owner, change):
         load()
 

@@ -11,6 +11,7 @@ from keras_prunetrain.graph.channels import ChannelGraph
 from keras_prunetrain.graph.redundant import can_be_skipped
 from keras_prunetrain.policy.plan import Cut, Plan, Prunable
 from keras_prunetrain.saving.formats import WIDTH_SPEC
+from keras_prunetrain.surgery.layers import RESIZING_SUFFIX
 
 
 def width_spec(model: Any) -> dict[str, Any]:
@@ -22,15 +23,19 @@ def width_spec(model: Any) -> dict[str, Any]:
     Returns:
         A JSON-able dict. `"widths"` has the output width of each convolution and dense layer.
         `"removed_branches"` has, for each add that lost its branch, the constant left in its
-        place (`None` for zero), and `None` for each layer that is skipped.
+        place (`None` for zero), and `None` for each layer that is skipped. If the model has come
+        to shrink its images, `"resolution"` has their height and width after that.
 
     Example:
         json.dumps(width_spec(model))
     """
     graph = ChannelGraph(model)
     removed: dict[str, list[float] | None] = {}
+    more: dict[str, Any] = {}
     for call in (call for call in graph.calls if not call.is_repeat):
         layer = call.operation
+        if type(layer) is keras.layers.Resizing and layer.name.endswith(RESIZING_SUFFIX):
+            more["resolution"] = [layer.height, layer.width]
         if type(layer) is keras.layers.Identity:
             removed[call.name] = None
         elif _only_shifts(layer) and call.inputs[0] in graph.lanes:
@@ -39,6 +44,7 @@ def width_spec(model: Any) -> dict[str, Any]:
         **WIDTH_SPEC.header,
         "widths": {b.name: len(b.ids) for b in graph.with_role("writes")},
         "removed_branches": removed,
+        **more,
     }
 
 

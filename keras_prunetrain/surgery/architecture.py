@@ -16,8 +16,16 @@ from keras_prunetrain.internals.journal import Journal, overridden
 from keras_prunetrain.internals.rewiring import forget_traces
 from keras_prunetrain.internals.storage import Storage
 from keras_prunetrain.policy.plan import Plan, Prunable
+from keras_prunetrain.policy.resolution import Size, Stem
 from keras_prunetrain.surgery.handles import Handles, pin_for_handles
-from keras_prunetrain.surgery.record import Record, entry_for, shapes_of
+from keras_prunetrain.surgery.record import (
+    Record,
+    entry_for,
+    fingerprint,
+    resizing_entry,
+    shapes_of,
+)
+from keras_prunetrain.surgery.resolution import resizing_edits
 from keras_prunetrain.surgery.shrinking import Shrinking
 
 # By the `id` of a variable and its axis.
@@ -66,6 +74,8 @@ class Architecture:
         self.in_budget: Record | None = None
         self._point = Point(self.first, _identities(model), {})
         self._visited = {self.first: shapes_of(model.weights)}
+        # For each lower resolution: the record before it, and the weights' fingerprint then.
+        self._resized: dict[Record, tuple[Record, str]] = {}
         self._open: tuple[Handles, Journal] | None = None
         self._is_visiting = False
         vars(model)[OWNER] = self
@@ -94,10 +104,22 @@ class Architecture:
     def origins(self) -> Origins:
         return self._point.origins
 
-    def with_shapes(self, shapes: tuple[tuple[int, ...], ...]) -> Record | None:
-        """The architecture whose weights had these shapes; the present one, or else the latest."""
-        records = [self.record, *reversed(self._visited)]
-        return next((record for record in records if self._visited[record] == shapes), None)
+    def record_for(self, weights: Sequence[Any]) -> Record:
+        """The architecture that had such weights: the present one, or else the latest.
+
+        Shapes don't show a lower resolution. Weights are taken to be from before that if they are
+        the very ones that it found, or if the model has been cut since.
+        """
+        records, shapes = [self.record, *reversed(self._visited)], shapes_of(weights)
+        record = next((x for x in records if self._visited[x] == shapes), self.record)
+        if record in self._resized:
+            earlier, values = self._resized[record]
+            return earlier if record != self.record or values == fingerprint(weights) else record
+        return record
+
+    @property
+    def was_resized(self) -> bool:
+        return any(map(self.record.extends, self._resized))
 
     def graph(self, exclude: Sequence[str] = (), input_shapes: Any = None) -> Prunable:
         """The model's channel graph, with the channels pinned that other models need."""
@@ -133,6 +155,15 @@ class Architecture:
         """Removes what `plan` says from the model, whose present graph is `graph`."""
         entry = entry_for(graph, plan, self.record)
         self._shrink(partial(Shrinking.by_plan, graph, plan), entry)
+
+    def resize(self, graph: Prunable, stem: Stem, size: Size) -> None:
+        """Has the model shrink its images to `size`. Raises if a handle needs their size."""
+        before = self.record, fingerprint(self.model.get_weights())
+        with self.changing() as (handles, _):
+            edits = resizing_edits(graph.flat, stem, size, handles.models)
+            shrinker = partial(Shrinking.by_edits, self.model, edits)
+            self._shrink(shrinker, resizing_entry(graph, self.record))
+        self._resized[self.record] = before
 
     def _shrink(self, shrinker: Callable[..., Shrinking], entry: Callable[[Any], Any]) -> None:
         before, origins = self.model.variables, dict(self.origins)

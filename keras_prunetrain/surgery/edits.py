@@ -8,6 +8,7 @@ import numpy as np
 
 from keras_prunetrain.graph.calls import Tensor
 from keras_prunetrain.graph.channels import ChannelGraph
+from keras_prunetrain.graph.flatten import FlatGraph
 from keras_prunetrain.graph.tracing.events import Op
 from keras_prunetrain.internals.nodes import all_nodes, inputs_by_parameter
 from keras_prunetrain.internals.resizing import Narrowing
@@ -27,6 +28,7 @@ class Edits:
     Attributes:
         bypasses: An add's node: the operand that goes, and the offset that it leaves, if any.
         skips: A skipped layer's node: nothing more.
+        resizes: The node that takes the images: their new height and width, and data format.
         hollows: A layer: its channel axis if it ends its branch, else `None`.
         variables: A variable: its `Axes`.
         tensors: A symbolic tensor: its `Narrowing`.
@@ -37,6 +39,7 @@ class Edits:
 
     bypasses: dict[int, tuple[Any, tuple[int, Any]]] = field(default_factory=dict)
     skips: dict[int, tuple[Any, None]] = field(default_factory=dict)
+    resizes: dict[int, tuple[Any, tuple[int, int, str]]] = field(default_factory=dict)
     hollows: dict[int, tuple[Any, int | None]] = field(default_factory=dict)
     variables: dict[int, tuple[Any, Axes]] = field(default_factory=dict)
     tensors: dict[int, tuple[Any, Narrowing]] = field(default_factory=dict)
@@ -80,15 +83,7 @@ class Edits:
         for tensor, lane in graph.lanes.items():
             if not (mask := keep[lane.ids]).all():
                 changes[tensor] = Narrowing(lane.axis, len(mask), int(mask.sum()))
-        for symbol, tensor in graph.flat.symbols:
-            if tensor in changes:
-                self.tensors.setdefault(id(symbol), (symbol, changes[tensor]))
-        for call in graph.calls:
-            if not isinstance(call.operation, Op):
-                inputs = [call.inputs[place] for place in inputs_by_parameter(call.node)]
-                self._see(call.operation, inputs, call.outputs, changes)
-        for scope in graph.flat.scopes:
-            self._see(scope.model, scope.inputs, scope.outputs, changes)
+        self.reshape(graph.flat, changes)
         for binding in graph.bindings:
             if not (mask := keep[binding.ids]).all():
                 _, axes = self.variables.setdefault(id(binding.variable), (binding.variable, {}))
@@ -104,6 +99,18 @@ class Edits:
             elif not isinstance(node, StandIn):
                 self.constants.setdefault(id(node), (node, {}))[1].setdefault(setting.key, value)
 
+    def reshape(self, flat: FlatGraph, changes: dict[Tensor, Narrowing]) -> None:
+        """Adds those changes of shape, for the symbolic tensors and for what reads them."""
+        for symbol, tensor in flat.symbols:
+            if tensor in changes:
+                self.tensors.setdefault(id(symbol), (symbol, changes[tensor]))
+        for call in flat.calls:
+            if not isinstance(call.operation, Op):
+                inputs = [call.inputs[place] for place in inputs_by_parameter(call.node)]
+                self._see(call.operation, inputs, call.outputs, changes)
+        for scope in flat.scopes:
+            self._see(scope.model, scope.inputs, scope.outputs, changes)
+
     def _see(
         self, operation: Any, inputs: list[Tensor], outputs: list[Tensor], changes: Any
     ) -> None:
@@ -111,8 +118,14 @@ class Edits:
             inner = [operation]
             if isinstance(operation, keras.layers.Bidirectional):
                 inner += [operation.forward_layer, operation.backward_layer]
+            if isinstance(operation, keras.layers.SpectralNormalization):
+                inner.append(operation.layer)
+            seen = [changes.get(x) for x in inputs]
             for each in inner:
-                self.inputs.setdefault(id(each), (each, [changes.get(x) for x in inputs]))
+                self.inputs.setdefault(id(each), (each, seen))
+                if isinstance(each, keras.layers.RNN):  # Its cell takes one step at a time.
+                    step = seen[0] and seen[0]._replace(axis=seen[0].axis - 1)
+                    self.inputs.setdefault(id(each.cell), (each.cell, [step]))
 
     def add_unused_nodes(self, used: set[int]) -> None:
         """`layer.output` is that of its first call, which a Sequential model has left behind."""

@@ -8,6 +8,7 @@ import numpy as np
 from keras_prunetrain.internals.journal import overridden
 from keras_prunetrain.internals.nodes import is_stock
 
+RESIZING_SUFFIX = "_resizing"
 _OBJECTS = ("activation", "_initializer", "_regularizer", "_constraint")
 
 
@@ -43,6 +44,13 @@ def passing_layer(layer: Any) -> Any:
     if getattr(layer, "activation", None) in (None, keras.activations.linear):
         return keras.layers.Identity(**options)
     return keras.layers.Activation(layer.activation, **options)
+
+
+def resizing_layer(stem: Any, height: int, width: int, data_format: str) -> Any:
+    """What shrinks the images on their way into `stem`."""
+    dtype = stem.dtype_policy.name if isinstance(stem, keras.Layer) else None
+    name = stem.name + RESIZING_SUFFIX
+    return keras.layers.Resizing(height, width, data_format=data_format, name=name, dtype=dtype)
 
 
 def offset_layer(name: str, offset: list[Any] | None, dtype: Any) -> Any:

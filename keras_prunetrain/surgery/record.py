@@ -7,6 +7,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from keras_prunetrain.internals.sublayers import build_tree
 from keras_prunetrain.policy.objective import MACS
 from keras_prunetrain.policy.plan import Plan, Prunable
@@ -52,13 +54,36 @@ def entry_for(graph: Prunable, plan: Plan, record: Record) -> Callable[[Any], di
     if not graph.flat.traces:
         stored = plan.to_json(graph) | share
         return lambda scripts: stored
-    builds = {} if record.plans else {"builds": build_tree(graph.model)}
+    builds = _builds(graph, record)
     return lambda scripts: {"scripts": scripts, **builds, **share}
+
+
+def resizing_entry(graph: Prunable, record: Record) -> Callable[[Any], dict[str, Any]]:
+    """Likewise for a lower resolution, whose cost shows only afterwards."""
+    builds, shapes = _builds(graph, record), [tensor.size for tensor in graph.flat.inputs]
+
+    def entry(scripts: Any) -> dict[str, Any]:
+        after = Prunable(graph.model, (), shapes, restrictions=graph.restrictions)
+        return {"scripts": scripts, **builds, "flops_share": MACS.cost(after) / MACS.cost(graph)}
+
+    return entry
+
+
+def _builds(graph: Prunable, record: Record) -> dict[str, Any]:
+    return {} if record.plans else {"builds": build_tree(graph.model)}
 
 
 def digest(layer: Any) -> str:
     """Stands for the shapes of its weights."""
     return hashlib.sha256(repr(shapes_of(layer.weights)).encode()).hexdigest()[:16]
+
+
+def fingerprint(weights: Any) -> str:
+    """Stands for their values."""
+    values = hashlib.sha256()
+    for weight in weights:
+        values.update(np.asarray(weight).tobytes())
+    return values.hexdigest()
 
 
 def shapes_of(weights: Any) -> tuple[tuple[int, ...], ...]:

@@ -26,6 +26,7 @@ def _objects(root: Any) -> dict[str, list[Any]]:
     return {
         "bypasses": nodes,
         "skips": nodes,
+        "resizes": nodes,
         "hollows": layers,
         "variables": [variable for layer in layers for variable in own_variables(layer)],
         "tensors": [x for g in graphs for x in g.inputs] + [x for n in nodes for x in n.outputs],
@@ -95,6 +96,7 @@ def _read_narrowing(stored: Any) -> Narrowing | None:
 _CODECS: dict[str, tuple[Callable[[Any], Any], Callable[[Any], Any]]] = {
     "bypasses": (list, tuple),
     "skips": (lambda nothing: nothing, lambda nothing: nothing),
+    "resizes": (list, tuple),
     "hollows": (lambda axis: axis, lambda axis: axis),
     "variables": (_write_axes, _read_axes),
     "tensors": (list, _read_narrowing),

@@ -11,7 +11,13 @@ from keras_prunetrain.graph.kinds import RULES
 from keras_prunetrain.internals import resizing, rewiring
 from keras_prunetrain.internals.hollowing import hollow
 from keras_prunetrain.internals.journal import Journal
-from keras_prunetrain.internals.nodes import is_stock, node_arguments, ordered_nodes, stored_graph
+from keras_prunetrain.internals.nodes import (
+    all_nodes,
+    is_stock,
+    node_arguments,
+    ordered_nodes,
+    stored_graph,
+)
 from keras_prunetrain.internals.optimizers import Move
 from keras_prunetrain.internals.trainer import all_layers
 from keras_prunetrain.policy.plan import Plan, Prunable
@@ -19,7 +25,13 @@ from keras_prunetrain.surgery.cutter import Cutter
 from keras_prunetrain.surgery.edits import Edits
 from keras_prunetrain.surgery.handles import by_axis, linked, side_graphs
 from keras_prunetrain.surgery.history import recording
-from keras_prunetrain.surgery.layers import any_shape, offset_layer, passing_layer, remake
+from keras_prunetrain.surgery.layers import (
+    any_shape,
+    offset_layer,
+    passing_layer,
+    remake,
+    resizing_layer,
+)
 from keras_prunetrain.surgery.scripts import Script, read_script, symbols_in, write_script
 
 
@@ -43,7 +55,7 @@ class Shrinking:
         self, model: Any, steps: Iterator[Edits], handles: list[Any], journal: Journal
     ) -> None:
         self._model, self._structure = model, Journal()
-        self._bypassed: set[int] = set()
+        self._rewired: set[int] = set()
         self._cutters: dict[int, tuple[Any, Cutter]] = {}
         self.moves: dict[int, Move] = {}
         self.scripts: list[Script] = []
@@ -73,12 +85,18 @@ class Shrinking:
         return cls(graph.model, steps(), handles, journal)
 
     @classmethod
+    def by_edits(
+        cls, model: Any, every: Iterator[Edits], handles: list[Any], journal: Journal
+    ) -> "Shrinking":
+        steps = (_with_handles(edits, model, handles, edits.masks) for edits in every)
+        return cls(model, steps, handles, journal)
+
+    @classmethod
     def by_scripts(
         cls, model: Any, scripts: Sequence[Script], handles: list[Any], journal: Journal
     ) -> "Shrinking":
         every = (read_script(script, model) for script in scripts)
-        steps = (_with_handles(edits, model, handles, edits.masks) for edits in every)
-        return cls(model, steps, handles, journal)
+        return cls.by_edits(model, every, handles, journal)
 
     @property
     def cutters(self) -> dict[int, Cutter]:
@@ -92,7 +110,12 @@ class Shrinking:
             self._bypass(node, operand, offset)
         for node, _ in edits.skips.values():
             self._skip(node, handles)
-        if edits.bypasses or edits.skips:
+        for node, arguments in edits.resizes.values():
+            layer = resizing_layer(node.operation, *arguments)
+            for each in all_nodes(node.operation):  # Also those of handles, and former ones.
+                self._rewired.add(id(each))
+                rewiring.insert_before(each, layer, structure)
+        if edits.bypasses or edits.skips or edits.resizes:
             self._remap(handles, structure)
 
         for key, (variable, axes) in edits.variables.items():
@@ -114,7 +137,7 @@ class Shrinking:
                 resizing.narrow_inputs(handle, changes, structure)
 
     def _bypass(self, node: Any, operand: int, offset: list[Any] | None) -> None:
-        self._bypassed.add(id(node))
+        self._rewired.add(id(node))
         add, name = node.operation, node.operation.name
         rest = [x for place, x in enumerate(node.input_tensors) if place != operand]
         dtype = add.dtype_policy.name if isinstance(add, keras.Layer) else node.outputs[0].dtype
@@ -131,13 +154,13 @@ class Shrinking:
         graphs = filter(None, map(stored_graph, handles))
         for node in [own, *(node for graph in graphs for node in ordered_nodes(graph))]:
             if node.operation is old:
-                self._bypassed.add(id(node))
+                self._rewired.add(id(node))
                 rewiring.substitute(node, new, node.input_tensors[0], self._structure)
 
     def _remap(self, handles: list[Any], journal: Journal) -> None:
         for model in {id(x): x for x in [*all_layers(self._model), *handles]}.values():
             graph = stored_graph(model)
-            if graph is not None and not self._bypassed.isdisjoint(map(id, ordered_nodes(graph))):
+            if graph is not None and not self._rewired.isdisjoint(map(id, ordered_nodes(graph))):
                 rewiring.remap(graph, journal)
                 if graph is not model:
                     rewiring.restack(model, journal)
@@ -156,6 +179,8 @@ class Shrinking:
             resizing.adopt_state(operation, donor, journal)
         elif arguments:
             resizing.set_arguments(operation, arguments, journal)
+        if isinstance(operation, keras.layers.SpectralNormalization):
+            journal.set(operation, kernel_shape=operation.kernel.shape)
         if isinstance(operation, keras.layers.Normalization):
             resizing.refresh_statistics(operation, journal)
 

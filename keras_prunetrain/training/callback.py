@@ -35,7 +35,11 @@ class PruneTrainCallback(keras.callbacks.Callback):
         dense_epochs: Epochs at the start without the penalty or the budget.
         prune_epoch: Rebuild only once, after this many epochs.
         finetune_epochs: Epochs at the end without the penalty.
-        verbose: Whether each rebuild prints a line.
+        pretrained: Whether the model starts from trained weights. If so, a new head is fitted
+            first, and its first layers may stop training after the cut. `None` tells by its biases.
+        lower_resolution: Whether a pretrained classifier may meet the budget in part by shrinking
+            its images, where that changes its features little. It takes the same images as before.
+        verbose: Whether each rebuild, and each of those moves, prints a line.
 
     Example:
         model.fit(x, y, epochs=20, callbacks=[PruneTrainCallback()])
@@ -59,6 +63,8 @@ class PruneTrainCallback(keras.callbacks.Callback):
         dense_epochs: int = Settings.dense_epochs,
         prune_epoch: int | None = None,
         finetune_epochs: int = Settings.finetune_epochs,
+        pretrained: bool | None = None,
+        lower_resolution: bool = Settings.lower_resolution,
         verbose: bool = Settings.verbose,
     ) -> None:
         super().__init__()
@@ -77,6 +83,8 @@ class PruneTrainCallback(keras.callbacks.Callback):
             dense_epochs=dense_epochs,
             prune_epoch=prune_epoch,
             finetune_epochs=finetune_epochs,
+            pretrained=pretrained,
+            lower_resolution=lower_resolution,
             verbose=verbose,
         )
         self._adapter = FitAdapter(settings)

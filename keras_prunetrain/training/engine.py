@@ -31,6 +31,7 @@ from keras_prunetrain.training.fit_spec import FitSpec
 from keras_prunetrain.training.model_monitor import ModelMonitor
 from keras_prunetrain.training.rebuilding import shrink
 from keras_prunetrain.training.run import Run
+from keras_prunetrain.training.warm_start import WarmStart
 
 # The length taken for an only epoch of unknown length.
 ASSUMED_STEPS = 256
@@ -92,6 +93,7 @@ class Engine:
         self._stepper = Stepper(model, self.feed, self.size)
         self._evaluation: Evaluation | None = None
         self._until: float | None = None
+        self._is_new = True
 
     def train(self) -> Any:
         """Keras's `train_function`, on the call that `feed` has been started for."""
@@ -192,7 +194,7 @@ class Engine:
         policy, progress, data = self.policy, self.progress, self.feed.last_data
         epochs_left = 0 if self._is_over else self.spec.epochs.stop - progress.position
         more = epochs_left > 0 and not self.model.stop_training and data is not None
-        started, old = time.perf_counter(), policy.graph
+        started, old, was_whole = time.perf_counter(), policy.graph, policy.front is None
         peak = take_peak_memory(self.model.distribute_strategy)
         self.size.memory.correct(policy.cost, self.size.current, peak)
         self._evaluation = None
@@ -219,6 +221,11 @@ class Engine:
         del old
         gc.collect()  # Traced graphs are full of cycles, and hold the old variables.
         self.run.log_change(policy.cost, progress.position, time.perf_counter() - started)
+        if more and was_whole and (front := policy.front):
+            self.run.recorder.remark(
+                f"the layers up to '{front.last}', {front.work:.0%} of the work, stop training "
+                "for the rest of this run"
+            )
 
     def _follow_model(self, thoroughly: bool = False) -> None:
         """Catches up with what other callbacks did: restoring weights, freezing, compiling."""
@@ -243,6 +250,19 @@ class Engine:
     def open_epoch(self) -> None:
         """Call it before an epoch's first step, once every callback has had its turn."""
         self._follow_model(thoroughly=True)
+        is_new, self._is_new = self._is_new, False
+        if is_new and self.policy.warms_up:
+            self._warm_up()
+
+    def _warm_up(self) -> None:
+        policy, position, started = self.policy, self.progress.position, time.perf_counter()
+        warm = WarmStart(self.model, self.feed, self.spec, self.settings.fast_step)
+        room = policy.room_for_resolution
+        if room < 1 and (line := warm.lower_resolution(self.architecture, policy.graph, room)):
+            policy.start_over(self._monitor.analyze(), position)
+            self.run.log_change(policy.cost, position, time.perf_counter() - started, line)
+        if line := warm.fit_head(policy.graph):
+            self.run.recorder.remark(line)
 
     def finish_epoch(self) -> None:
         """Does what is due at the end of an epoch's training, before its validation."""
@@ -314,7 +334,7 @@ class Engine:
 
     def set_state(self, state: dict[str, Any]) -> None:
         """Takes a fresh engine to a stored point, once the model has that architecture."""
-        self.progress = Progress(**state["progress"])
+        self.progress, self._is_new = Progress(**state["progress"]), False
         self.size.set_state(state["batch_size"])
         self.policy.set_state(state, self._monitor.analyze())
         self.run.set_state(state)

@@ -84,6 +84,7 @@ class FitAdapter:
                 if engine.stop_agreed and not has_rest and engine.feed.peek() is not None:
                     raise Interrupted
             if is_first:
+                engine.run.recorder.mid_line = False
                 engine.open_epoch()
             engine.run.recorder.mid_line = params.get("verbose") in (1, "auto")
             return engine.train()

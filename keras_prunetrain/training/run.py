@@ -34,7 +34,8 @@ class Run:
         self.architecture = architecture
         self.start = self._logged = architecture.record
         self.dense = Cost.of(graph)
-        self.began_trained = is_trained(binding.variable for binding in graph.bindings)
+        guess = is_trained(binding.variable for binding in graph.bindings)
+        self.began_trained = guess if settings.pretrained is None else bool(settings.pretrained)
         self.coefficient: float | None = None
         verbose = settings.verbose and worker_index(graph.model.distribute_strategy) == 0
         self.recorder = Recorder(graph, architecture.origins, settings.to_json(), verbose)
@@ -48,7 +49,9 @@ class Run:
             policy = PaperRule(graph, settings, timeline, self.dense)
         else:
             has_learnt = self.began_trained or self.epochs_done + settings.dense_epochs > 0
-            policy = Budget(graph, settings, timeline, self.dense, share, has_learnt)
+            policy = Budget(
+                graph, settings, timeline, self.dense, share, has_learnt, self.began_trained
+            )
         if self.start.plans and policy.prunes and not self.epochs_done:
             self.recorder.log["earlier_flops_ratio"] = self.start.flops_share
             warnings.warn(_pruned_before(self.start.flops_share, share), stacklevel=2)
@@ -58,11 +61,13 @@ class Run:
     def epochs_done(self) -> int:
         return len(self.recorder.log["epochs"])
 
-    def log_change(self, cost: Cost, position: float | None, seconds: float = 0.0) -> None:
+    def log_change(
+        self, cost: Cost, position: float | None, seconds: float = 0.0, line: str | None = None
+    ) -> None:
         """Brings the log up to the model's architecture. Between fits there is no `position`."""
         if self._logged != self.architecture.record:
             self._logged = self.architecture.record
-            self.recorder.rebuilt(position, seconds, cost, self.architecture.origins)
+            self.recorder.rebuilt(position, seconds, cost, self.architecture.origins, line)
 
     def complete_log(self) -> dict[str, Any]:
         """The log of the model as it is now, with inference speed measured if it hasn't been."""

@@ -21,17 +21,18 @@ def run_log(folder):
 
 
 def distinct_flag_files():
-    """One of those that differ only in what the test replaces, or in the penalty's strength."""
+    """All are parsed. Of those that differ only in data, depth or penalty, the first is trained."""
     replaced, files = ("dataset", "output_dir", "penalty_ratio"), {}
     for path in [ROOT / "apps" / "resnet50.flags", *sorted(ROOT.glob("apps/paper/*.flags"))]:
         values = options.parse([f"--flagfile={path}"]).flag_values_dict()
-        files[repr(sorted(item for item in values.items() if item[0] not in replaced))] = path
+        values["model"] = re.sub(r"\d+$", "", values["model"])
+        files.setdefault(repr(sorted(x for x in values.items() if x[0] not in replaced)), path)
     return list(files.values())
 
 
 @pytest.mark.parametrize("path", distinct_flag_files(), ids=lambda p: p.stem)
 def test_each_flag_file_trains_through_a_rebuild(path, tmp_path):
-    size = 224 if "imagenet" in path.name else 32
+    size = 64 if "imagenet" in path.name else 32
     x, y = np.random.default_rng(0).integers(0, 256, (4, size, size, 3), "uint8"), np.arange(4) % 2
     np.savez(tmp_path / "data.npz", x_train=x, y_train=y, x_test=x, y_test=y)
     # In four steps only a budget can bring on a rebuild.

@@ -152,3 +152,24 @@ def test_the_command_on_two_workers_writes_once(tmp_path):
     log = json.loads((tmp_path / "0" / "run.json").read_text())
     assert [epoch["examples"] for epoch in log["epochs"]] == [102] * 3
     assert log["epochs"][-1]["batch_size"] > 16
+
+
+WARM_START = """
+import keras, numpy as np, tensorflow as tf
+from keras_prunetrain import fit, width_spec
+from tests.pretrained import classifier, smooth_images
+strategy = tf.distribute.MultiWorkerMirroredStrategy()
+x, y = smooth_images()
+with strategy.scope():
+    model = classifier(optimizer=keras.optimizers.SGD(0.0))
+examples = tf.data.Dataset.from_tensor_slices((x, y))
+fit(model, examples.batch, batch_size=8, verbose=0, target_flops=0.26)
+assert width_spec(model)["resolution"] == [32, 32] and (np.argmax(model(x), 1) == y).all()
+print("head", model.get_layer("logits").kernel.numpy().tobytes().hex())
+"""
+
+
+def test_two_workers_agree_on_the_resolution_and_the_head():
+    outputs = [finish(p, timeout=300) for p in [start("-c", WARM_START, env=e) for e in cluster()]]
+    first, second = (output.rpartition("head ")[2].split()[0] for output in outputs)
+    assert first == second

@@ -34,11 +34,17 @@ def per_replica(strategy: Any, values: list[Any]) -> Any:
 
 def gather(strategy: Any, value: float) -> np.ndarray:
     """Every worker's `value`. All workers must call this together."""
-    workers = worker_count(strategy)
-    if workers == 1:
+    if (workers := worker_count(strategy)) == 1:
         return np.array([value])
-    share = np.eye(workers)[worker_index(strategy)] * value / local_replicas(strategy)
-    values = per_replica(strategy, [tf.constant(share)] * local_replicas(strategy))
+    return sum_over_workers(strategy, np.eye(workers)[worker_index(strategy)] * value)
+
+
+def sum_over_workers(strategy: Any, array: np.ndarray) -> np.ndarray:
+    """All workers must call this together."""
+    if worker_count(strategy) == 1:
+        return array
+    replicas = local_replicas(strategy)
+    values = per_replica(strategy, [tf.constant(array / replicas)] * replicas)
     return strategy.reduce("SUM", values, axis=None).numpy()
 
 

@@ -7,6 +7,7 @@ import tensorflow as tf
 
 from keras_prunetrain.backends.tensorflow.batches.feed import Feed
 from keras_prunetrain.backends.tensorflow.batches.parts import Batch
+from keras_prunetrain.backends.tensorflow.kernels.mobile_kernels import depthwise_forms
 from keras_prunetrain.backends.tensorflow.private.functions import methods_inlined
 from keras_prunetrain.backends.tensorflow.replicas import on_replicas
 from keras_prunetrain.backends.tensorflow.runner import Runner
@@ -33,6 +34,6 @@ class Evaluation:
         return results[-1].logs
 
     def _step(self, batch: Batch, inputs: Any, totals: Any) -> tuple[Any, Any]:
-        with methods_inlined(self.graph.flat.traced_layers):
+        with methods_inlined(self.graph.flat.traced_layers), depthwise_forms(self.graph.layers):
             logs = on_replicas(self._model, lambda x: (self._model.test_step(x), ()), batch)[0]
         return logs, totals

@@ -3,6 +3,7 @@
 At zero, the survivors get just what the stock layer will give them once the others are gone.
 """
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
@@ -11,6 +12,7 @@ from typing import Any
 import keras
 import tensorflow as tf
 
+from keras_prunetrain.backends.tensorflow.faded_reductions import Faded, faded_call
 from keras_prunetrain.graph.rules.pointwise import axes
 from keras_prunetrain.graph.site import Norm
 from keras_prunetrain.internals.journal import overridden
@@ -21,10 +23,18 @@ def faded_norms(norms: Sequence[Norm], presence: Any) -> Iterator[None]:
     """`presence` has a share from 0 to 1 for each channel of each norm in turn."""
     with ExitStack() as stack:
         shares = tf.split(presence, [len(norm.ids) for norm in norms]) if norms else []
+        in_code: dict[int, Faded] = defaultdict(list)
         for norm, share in zip(norms, shares, strict=True):
-            layer = norm.call.operation
+            if norm.kind != "layer":
+                in_code[id(norm.owner)].append((norm, share))
+                continue
+            layer = norm.owner
             kind = _by_group if isinstance(layer, keras.layers.GroupNormalization) else _by_layer
             stack.enter_context(overridden(layer, call=partial(kind, layer, norm.axis, share)))
+        for faded in in_code.values():
+            owner = faded[0][0].owner
+            call = partial(faded_call, owner, faded, owner.call)
+            stack.enter_context(overridden(owner, call=call))
         yield
 
 

@@ -10,6 +10,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from keras_prunetrain.backends.tensorflow.kernels.mobile_kernels import depthwise_forms
 from keras_prunetrain.backends.tensorflow.private.functions import methods_inlined, without_training
 from keras_prunetrain.graph.calls import Scope, Tensor
 from keras_prunetrain.graph.example import leaves
@@ -73,7 +74,7 @@ class OutputCheck:
         self._seen: dict[int, tuple[Any, Any, Any]] = {}
         first = flat.traces[0].piece
         self._traced = flat.traced_layers
-        with methods_inlined(self._traced):
+        with methods_inlined(self._traced), depthwise_forms(graph.layers):
             if first.is_step:
                 with without_training(lambda *_: None):
                     self._record(partial(first.code, None, leaves(data)))
@@ -104,7 +105,7 @@ class OutputCheck:
 
     def culprit(self) -> Any | None:
         """After the rebuild: the innermost layer whose outputs have changed, if there is one."""
-        with methods_inlined(self._traced):
+        with methods_inlined(self._traced), depthwise_forms(self._graph.layers):
             return self._culprit_in(id(self._graph.model))
 
     def _culprit_in(self, key: int) -> Any | None:

@@ -13,7 +13,6 @@ from keras_prunetrain.backends.tensorflow.penalty import Penalty
 from keras_prunetrain.backends.tensorflow.private.distribute import separate_keys
 from keras_prunetrain.backends.tensorflow.runner import Runner, StepResult
 from keras_prunetrain.backends.tensorflow.train_step import StepInputs, StepTotals, TrainStep
-from keras_prunetrain.internals.hollowing import is_hollow
 from keras_prunetrain.internals.optimizers import counters_of, optimizers_of
 from keras_prunetrain.policy.base import Policy
 from keras_prunetrain.policy.batch_size import BatchSize
@@ -43,11 +42,11 @@ class Stepper:
         self._scores = scores = policy.totals
         penalized = policy.is_penalized(position)
         switches, base = policy.switches, size.base if size.may_grow else None
-        if (key := (graph, penalized, switches, base, setup)) != self._traced_for:
-            layers = [call.operation for call in graph.calls if policy.settings.fast_step]
-            layers = [layer for layer in layers if not is_hollow(layer)]
+        frozen = policy.front.variables if policy.front else []
+        if (key := (graph, penalized, switches, base, setup, len(frozen))) != self._traced_for:
+            layers = graph.layers if policy.settings.fast_step else []
             penalty, traced = Penalty(graph) if penalized else None, graph.flat.traced_layers
-            step = TrainStep(self._model, penalty, switches, traced, layers, base)
+            step = TrainStep(self._model, penalty, switches, traced, layers, base, frozen)
             stock = replace(step, fast_layers=[]).__call__ if layers else None
             self._runner = Runner(self._model, self._feed, step.__call__, stock)
             self._traced_for = key

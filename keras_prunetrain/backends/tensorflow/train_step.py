@@ -2,7 +2,7 @@
 
 import math
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import partial
@@ -21,6 +21,7 @@ from keras_prunetrain.backends.tensorflow.scoring import add_squares, gradient_p
 from keras_prunetrain.graph.relus import repeated_relus
 from keras_prunetrain.internals import optimizers
 from keras_prunetrain.internals.journal import overridden
+from keras_prunetrain.internals.trainer import not_training
 from keras_prunetrain.policy.switches import Switches
 
 
@@ -71,6 +72,7 @@ class TrainStep:
         traced_layers: The user's own layers whose code was traced.
         fast_layers: Layers that may be swapped for faster equivalents.
         base_size: The starting batch size, if the batch has grown or may grow under this trace.
+        frozen: Trainable variables that this step leaves alone.
     """
 
     model: Any
@@ -79,6 +81,7 @@ class TrainStep:
     traced_layers: list[Any]
     fast_layers: list[Any]
     base_size: int | None
+    frozen: Sequence[Any] = ()
 
     def __call__(self, batch: Batch, inputs: StepInputs, totals: StepTotals) -> tuple[Any, Any]:
         switches, scores = self.switches, totals.scores
@@ -127,6 +130,7 @@ class TrainStep:
 
         with ExitStack() as stack:
             stack.enter_context(methods_inlined(self.traced_layers))
+            stack.enter_context(not_training(self.frozen))
             stack.enter_context(fast_kernels(self.fast_layers, model.jit_compile))
             for layer in repeated_relus(model) if self.fast_layers else ():
                 stack.enter_context(overridden(layer, call=lambda inputs: inputs))

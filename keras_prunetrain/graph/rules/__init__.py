@@ -6,7 +6,7 @@ from typing import Any
 import keras
 from keras import layers
 
-from keras_prunetrain.graph.kinds import RULES, rule_key
+from keras_prunetrain.graph.kinds import RULES, has_rule, rule_key
 from keras_prunetrain.graph.rules import (
     attention,
     kernels,
@@ -35,6 +35,19 @@ def _ops(names: str) -> list[str]:
 
 def _tf(names: str) -> list[str]:
     return [f"tf.{name}" for name in names.split()]
+
+
+def _spectral_normalization(site: Site) -> None:
+    """It rescales the wrapped layer's kernel in place, and has a value for each of its columns."""
+    wrapper, site.layer = site.layer, site.layer.layer
+    if not has_rule(site.layer):
+        raise Unfollowable("wraps a layer that has no rule")
+    site.channel_axis = 1 if getattr(site.layer, "data_format", None) == "channels_first" else -1
+    apply_rule(site)
+    kernel = wrapper.kernel
+    last = [b.ids for b in site.bindings if b.variable is kernel and b.axis == kernel.ndim - 1]
+    for ids in last:
+        site.weight(wrapper.vector_u, 1, ids)
 
 
 _TABLE: list[tuple[Rule, list[Any]]] = [
@@ -81,6 +94,7 @@ _TABLE: list[tuple[Rule, list[Any]]] = [
     (norms.group_normalization, [layers.GroupNormalization]),
     (norms.layer_normalization, [layers.LayerNormalization, layers.RMSNormalization]),
     (products.einsum_dense, [layers.EinsumDense]),
+    (_spectral_normalization, [layers.SpectralNormalization]),
     (sequences.embedding, [layers.Embedding]),
     (sequences.recurrent, [layers.Bidirectional, *sequences.RECURRENT]),
     # Rules, and not traces, so that the files of these networks load without this package.

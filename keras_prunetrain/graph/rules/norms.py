@@ -1,4 +1,4 @@
-"""Rules for norms whose statistics run over channels. `step/faded_norms.py` lets one go."""
+"""Rules for norms whose statistics run over channels. The step fades a channel out of them."""
 
 import numpy as np
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from keras_prunetrain.graph.calls import Call
 from keras_prunetrain.graph.rules import merges, shapes
 from keras_prunetrain.graph.rules.pointwise import axes
 from keras_prunetrain.graph.site import Site, Unfollowable
@@ -22,6 +23,17 @@ BROADCASTS = (
     *("Minimum", "Mul", "MulNoNan", "NotEqual", "Pow", "RealDiv", "Same", "SelectV2"),
     *("SquaredDifference", "Sub"),
 )
+# Over channels, these can count one less and less. See `Norm`.
+FADING_REDUCTIONS = ("Max", "Mean", "Min", "Sum")
+
+
+def reduced_axes(call: Call) -> list[int] | None:
+    """For a traced reduction of one of those kinds, if its axes are known."""
+    op = call.operation
+    if getattr(op, "type", None) not in FADING_REDUCTIONS:
+        return None
+    given = getattr(op.operands[1], "value", None)
+    return None if given is None else axes(given.tolist(), call.node.input_tensors[0].shape)
 
 
 def fixed(site: Site, operand: int) -> Any:
@@ -77,7 +89,9 @@ def broadcast_to(site: Site) -> None:
 
 def reduction(site: Site) -> None:
     only_first(site)
-    shapes.reduce(site, site.channels(), fixed(site, 1), site.layer.attribute("keep_dims"))
+    can_fade = site.layer.type in FADING_REDUCTIONS and bool(site.call.scopes)
+    keeps_axes = site.layer.attribute("keep_dims")
+    shapes.reduce(site, site.channels(), fixed(site, 1), keeps_axes, can_fade)
 
 
 def along_axes(site: Site) -> None:

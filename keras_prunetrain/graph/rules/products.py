@@ -5,14 +5,20 @@ import string
 from collections.abc import Sequence
 from typing import Any
 
+import keras
 import numpy as np
 
+from keras_prunetrain.graph.rules.normalized_kernels import kernel_variable
 from keras_prunetrain.graph.rules.pointwise import is_elementwise, with_count
 from keras_prunetrain.graph.site import Site, Unfollowable
 from keras_prunetrain.graph.tracing.events import FixedOperand
 
 # Stand for the axes under an ellipsis. Equations use letters.
 _UNUSED = string.digits
+_WIDTHS = {
+    (keras.layers.Conv1D, keras.layers.Conv2D, keras.layers.Conv3D): "filters",
+    keras.layers.Dense: "units",
+}
 
 
 def einsum_dense(site: Site) -> None:
@@ -60,12 +66,16 @@ def _contract(site: Site, equation: str) -> None:
     for label, size in zip("".join(sides), sum(shapes, ()), strict=True):
         sizes[label] = max(size, sizes.get(label, 1))
     kernels = [_variable(site, operand) for operand in operands]
+    is_plain = len(operands) == 2 and len(sides[1]) == 2 and sides[1][1] in result
+    if is_plain and all(x is None for x in kernels) and sides[1][0] not in result:
+        kernels[1] = kernel_variable(site, operands[1], operands[0])
     for own, other in ((1, 0), (0, 1)) if len(operands) == 2 else ():
         if kernels[own] is not None and kernels[other] is None:
             data = None if isinstance(operands[other], FixedOperand) else operands[other]
             found = _project(site, data, sides[other], kernels[own], sides[own], result, sizes)
             if found is not None:
                 site.output(result.index(found[0]), found[1])
+                _count_outputs(site, kernels[own], found[1])
             return
 
     # Of two computed tensors: channels pass only along an axis that isn't summed over.
@@ -133,6 +143,8 @@ def convolution(site: Site) -> None:
         raise Unfollowable("has a constant kernel")
     axis = 1 if op.attribute("data_format").startswith("NC") else -1
     shape, variable = site.shapes[kernel], _variable(site, kernel)
+    if variable is None and not is_depthwise and shape[-2] == _width(site, data, axis):
+        variable = kernel_variable(site, kernel, data)
     macs = site.call.outputs[0].count * math.prod(shape[: -2 if is_depthwise else -1])
     if isinstance(data, FixedOperand):
         inputs = site.held(data.shape[axis], "reads a constant")
@@ -141,6 +153,7 @@ def convolution(site: Site) -> None:
     if variable is None or shape[-2] != len(inputs):
         for ids in (inputs, site.input(-1, kernel)):
             site.pin(ids, "computes its kernel, or has groups")
+        site.output(axis, site.held(site.output_shape[axis], "computes its kernel, or has groups"))
         return site.totals(macs=macs, weights=math.prod(shape))
     if is_depthwise:
         outputs, lanes = np.repeat(inputs, shape[-1]), [inputs]
@@ -149,8 +162,21 @@ def convolution(site: Site) -> None:
         lanes = [inputs, outputs := site.fresh(shape[-1])]
         site.weight(variable, -2, inputs, "reads")
         site.weight(variable, -1, outputs, "writes")
+        _count_outputs(site, variable, outputs)
     site.totals(*lanes, macs=macs, weights=math.prod(shape))
     site.output(axis, outputs)
+
+
+def _width(site: Site, operand: int | FixedOperand, axis: int) -> int | None:
+    return (operand.shape if isinstance(operand, FixedOperand) else site.shapes[operand])[axis]
+
+
+def _count_outputs(site: Site, kernel: Any, ids: np.ndarray) -> None:
+    """A subclass of a stock layer, whose own kernel this is, has their number as an attribute."""
+    layer = site.call.scopes[-1].model if site.call.scopes else None
+    for kind, name in _WIDTHS.items():
+        if isinstance(layer, kind) and layer.weights[0] is kernel and len(ids) == kernel.shape[-1]:
+            site.setting(name, ids, target=layer)
 
 
 def _variable(site: Site, operand: int | FixedOperand) -> Any | None:

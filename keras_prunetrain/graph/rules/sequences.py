@@ -1,9 +1,13 @@
-"""Rules for embeddings, and for recurrent layers, which lose inputs and keep their units."""
+"""Rules for embeddings and recurrent layers."""
 
 import math
+from functools import partial
+from typing import Any
 
 import keras
+import numpy as np
 
+from keras_prunetrain.graph.rules.pointwise import is_elementwise
 from keras_prunetrain.graph.site import Site, Unfollowable
 
 RECURRENT = tuple(
@@ -24,18 +28,51 @@ def embedding(site: Site) -> None:
 
 
 def recurrent(site: Site) -> None:
+    """A unit is a channel. The two directions of a pair keep the same ones, as Keras needs."""
     layer = site.layer
     is_pair = isinstance(layer, keras.layers.Bidirectional)
     members = [layer.forward_layer, layer.backward_layer] if is_pair else [layer]
     if any(type(member) not in RECURRENT for member in members if is_pair):
         raise Unfollowable("wraps a layer that has no rule")
-    axis = 2 if getattr(members[0], "data_format", None) == "channels_first" else -1
-    ids = site.input(axis)
-    site.pin_operands(range(1, len(site.shapes)), "takes them as its state")
-    steps = site.call.inputs[0].count / len(ids)
-    for member in members:
-        site.weight(member.cell.kernel, -2, ids, "reads")
-        weights = math.prod(member.cell.kernel.shape[:-2]) * member.cell.kernel.shape[-1] * len(ids)
-        site.totals(ids, macs=weights * steps, weights=weights)
-        weights = math.prod(member.cell.recurrent_kernel.shape)
-        site.totals(macs=weights * steps, weights=weights)
+    if len({member.cell.recurrent_kernel.shape[-2] for member in members}) > 1:
+        raise Unfollowable("has directions of different widths")
+    is_first = getattr(members[0], "data_format", None) == "channels_first"
+    state_axis = 1 if is_first else -1
+    inputs = site.input(2 if is_first else -1)
+    units = site.fresh(members[0].cell.recurrent_kernel.shape[-2])
+    for operand in range(1, len(site.shapes)):
+        if site.shapes[operand][state_axis] == len(units):
+            site.tie(units, site.input(state_axis, operand))
+        else:
+            site.pin_operands([operand], "takes them as its mask")
+    for member, part in zip(members, ("", "/backward"), strict=False):
+        _direction(site, member, inputs, units, part)
+        for state in keras.tree.flatten(member.states) if member.stateful else ():
+            site.weight(state, state_axis, units)
+    for index, shape in enumerate(site.output_shapes):
+        axis = len(shape) - members[0].rank - 1 if is_first else -1
+        site.output(axis, np.tile(units, shape[axis] // len(units)), index)
+
+
+def _direction(site: Site, layer: Any, inputs: np.ndarray, units: np.ndarray, part: str) -> None:
+    cell = layer.cell
+    gates = np.tile(units, cell.kernel.shape[-1] // len(units))
+    site.weight(cell.kernel, -2, inputs, "reads")
+    site.weight(cell.kernel, -1, gates, "writes", part=part)
+    site.weight(cell.recurrent_kernel, -2, units, "reads")
+    site.weight(cell.recurrent_kernel, -1, gates)
+    site.weight(cell.bias, -1, gates)
+    site.setting("filters" if hasattr(cell, "filters") else "units", units, target=cell)
+    for target, name in ((cell, "state_size"), (cell, "output_size"), (layer, "state_size")):
+        if len(units) in keras.tree.flatten(sizes := getattr(target, name, None)):
+            site.setting(name, units, partial(_counts, sizes), target)
+    if not all(map(is_elementwise, (cell.activation, getattr(cell, "recurrent_activation", None)))):
+        site.pin(units, "has an activation that may mix channels")
+    steps = site.call.inputs[0].count / len(inputs)
+    for kernel, read in ((cell.kernel, inputs), (cell.recurrent_kernel, units)):
+        weights = math.prod(kernel.shape)
+        site.totals(read, units, macs=weights * steps, weights=weights)
+
+
+def _counts(sizes: Any, mask: np.ndarray) -> Any:
+    return int(mask.sum()) if isinstance(sizes, int) else [int(mask.sum())] * len(sizes)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from keras_prunetrain.graph.rules.pointwise import axes, with_count
-from keras_prunetrain.graph.site import Lane, Site, Unfollowable
+from keras_prunetrain.graph.site import Lane, Norm, Site, Unfollowable
 
 
 def spatial(site: Site) -> None:
@@ -16,13 +16,17 @@ def spatial(site: Site) -> None:
 
 
 def reduction(site: Site) -> None:
-    reduce(site, site.channels(), site.layer.axis, site.layer.keepdims)
+    reduce(site, site.channels(), site.layer.axis, site.layer.keepdims, can_fade=True)
 
 
-def reduce(site: Site, lane: Lane, axis: Any, keeps_axes: bool) -> None:
-    reduced = axes(axis, site.shapes[0])
+def reduce(site: Site, lane: Lane, axis: Any, keeps_axes: bool, can_fade: bool) -> None:
+    reduced, rank = axes(axis, site.shapes[0]), len(site.shapes[0])
     if lane.axis in reduced:
-        raise Unfollowable("mixes channels")
+        if not can_fade:
+            raise Unfollowable("mixes channels")
+        return site.norms.append(
+            Norm(site.call, lane.axis - rank, lane.ids, "reduction", reduced, rank)
+        )
     dropped = 0 if keeps_axes else sum(other < lane.axis for other in reduced)
     site.output(lane.axis - dropped, lane.ids)
 

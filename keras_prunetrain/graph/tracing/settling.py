@@ -12,6 +12,7 @@ import numpy as np
 
 from keras_prunetrain.graph.calls import Call, Tensor
 from keras_prunetrain.graph.families import families, units_of
+from keras_prunetrain.graph.tracing.events import Op
 from keras_prunetrain.graph.tracing.joining import Joined
 from keras_prunetrain.graph.tracing.tracers import code_tracer
 
@@ -24,6 +25,12 @@ def raised_restrictions(graph: Any) -> dict[Any, int]:
     """Probes each trace with a few channels less in every layer; empty if all follow."""
     keep = _trial(graph)
     variable_shapes = _variable_shapes(graph, keep)
+    # What a subclass of a stock layer has as `filters` or `units`.
+    attributes = [
+        (setting.target, {setting.key: setting.value(keep[setting.ids])})
+        for setting in graph.settings
+        if setting.target is not setting.call.operation and isinstance(setting.call.operation, Op)
+    ]
     raised: dict[Any, int] = {}
     failed: set[int] = set()
 
@@ -37,7 +44,7 @@ def raised_restrictions(graph: Any) -> dict[Any, int]:
             continue
         shapes = [_shape(graph, joined, value, keep) for value in range(len(joined.trace.values))]
         index = code_tracer().first_departure(
-            joined.piece, joined.trace, shapes, graph.flat.variables, variable_shapes
+            joined.piece, joined.trace, shapes, graph.flat.variables, variable_shapes, attributes
         )
         if index is not None:
             call = joined.calls[index]
@@ -103,6 +110,8 @@ def _trial(graph: Any) -> np.ndarray:
 def _shape(graph: Any, joined: Joined, value: int, keep: np.ndarray) -> Any:
     tensor, shape = joined.tensors[value], joined.trace.values[value].shape
     if shape.rank is None or tensor.variable is not None or tensor in graph.blind:
+        return None
+    if tensor.producer in graph.prepared:  # It shrinks along two axes.
         return None
     sizes = list(shape)
     if (lane := graph.lanes.get(tensor)) is not None and sizes[lane.axis] is not None:

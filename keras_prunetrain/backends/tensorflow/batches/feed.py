@@ -14,7 +14,7 @@ from keras_prunetrain.backends.tensorflow.batches.reader import (
     Regrouper,
 )
 
-# The most batches that are read to learn their size, and the most bytes to learn their number.
+# The most batches that are read to learn their size, and the most bytes for any other purpose.
 LOOKAHEAD = 8
 LOOKAHEAD_BYTES = 2**30
 
@@ -61,17 +61,38 @@ class Feed:
             is_enough = len(sizes) >= at_least or held > LOOKAHEAD_BYTES
             if is_enough and (is_known or len(sizes) >= LOOKAHEAD):
                 break
-            item, _ = self.reader.pull(self.iterator, Cursor(1, False), self.order, True)
-            if has_ended := not item.has_value():
+            if has_ended := not self._read_one():
                 break
-            self._ahead.append(batch := self.reader.unpack(item))
-            sizes.append(parts.batch_size_of(batch))
-            held += parts.bytes_of(batch)
+            sizes.append(parts.batch_size_of(self._ahead[-1]))
+            held += parts.bytes_of(self._ahead[-1])
         if not sizes:
             raise StopIteration
         example = self._ahead[sizes.index(max(sizes))][0].data
         self.start(self.iterator, self._quota, self._flush)
         return example, max(sizes), len(sizes) if has_ended else steps
+
+    def preview(self, examples: int, steps: int | None) -> list[Any]:
+        """The data of the epoch's first `examples`, as far as memory allows, by batch and replica.
+
+        Call it before any batch has been taken. Each is still served in its turn.
+        """
+        self._ahead.extendleft(reversed(self._waiting))
+        self._waiting.clear()
+        batches: list[Batch] = []
+        held = 0
+        while examples > 0 and held <= LOOKAHEAD_BYTES and len(batches) != steps:
+            if len(batches) == len(self._ahead) and not self._read_one():
+                break
+            batches.append(batch := self._ahead[len(batches)])
+            examples, held = examples - parts.batch_size_of(batch), held + parts.bytes_of(batch)
+        self.start(self.iterator, self._quota, self._flush)
+        return [data for batch in batches for data, own in batch if own is None or own]
+
+    def _read_one(self) -> bool:
+        item, _ = self.reader.pull(self.iterator, Cursor(1, False), self.order, True)
+        if has_value := bool(item.has_value()):
+            self._ahead.append(self.reader.unpack(item))
+        return has_value
 
     def regroup(self, size: int, needed: bool) -> None:
         """Makes the next batches `size` large, if that is `needed` or examples are left over."""

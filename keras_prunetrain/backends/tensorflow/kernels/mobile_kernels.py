@@ -4,6 +4,8 @@ oneDNN falls back to plain loops for two of a depthwise convolution's gradients:
 that is larger than 3x3, and the inputs' when it is strided in bfloat16.
 """
 
+from collections.abc import Iterable
+from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
@@ -11,20 +13,55 @@ import keras
 import tensorflow as tf
 
 from keras_prunetrain.backends.tensorflow.private.gradients import uses_onednn, with_custom_gradient
+from keras_prunetrain.internals.journal import overridden
 
 
 def overrides(layer: Any) -> dict[str, Any]:
     """The attributes that make a convolution use these kernels, if it gains by them."""
-    if uses_onednn() and _is_depthwise(layer):
+    if is_grouped_by_channel(layer):
+        return {"convolution_op": partial(_by_channel, layer)}
+    if (
+        type(layer) is keras.layers.DepthwiseConv2D
+        and layer.depth_multiplier == 1
+        and _gains(layer)
+    ):
         return {"call": partial(_depthwise, layer)}
     return {"convolution_op": _pointwise} if uses_onednn() and _is_pointwise(layer) else {}
 
 
-def _is_depthwise(layer: Any) -> bool:
+def is_grouped_by_channel(layer: Any) -> bool:
+    """Whether it is a depthwise convolution by another name, which Keras would leave to XLA."""
+    is_grouped = type(layer) is keras.layers.Conv2D and layer.groups > 1 and layer.built
+    return is_grouped and layer.kernel.shape[2] == 1 and len(set(layer.strides)) == 1
+
+
+def as_depthwise(layer: Any, inputs: Any, kernel: Any) -> Any:
+    """Such a layer's `convolution_op`, from the stock depthwise operation."""
+    kernel = tf.reshape(kernel, (*layer.kernel_size, layer.groups, -1))
+    options = layer.strides, layer.padding, layer.data_format, layer.dilation_rate
+    return keras.ops.depthwise_conv(inputs, kernel, *options)
+
+
+def depthwise_forms(layers: Iterable[Any]) -> ExitStack:
+    """Until the block that it opens ends, such layers among `layers` use that."""
+    with ExitStack() as stack:
+        for layer in filter(is_grouped_by_channel, layers):
+            stack.enter_context(overridden(layer, convolution_op=partial(as_depthwise, layer)))
+        return stack.pop_all()
+
+
+def _by_channel(layer: Any, inputs: Any, kernel: Any) -> Any:
+    if None in inputs.shape[1:] or layer.filters != layer.groups or not _gains(layer):
+        return as_depthwise(layer, inputs, kernel)
+    kernel = tf.cast(tf.reshape(kernel, (*layer.kernel_size, -1, 1)), inputs.dtype)
+    return with_custom_gradient(lambda x, k: _convolve(layer, x, k), inputs, kernel)
+
+
+def _gains(layer: Any) -> bool:
     return (
-        type(layer) is keras.layers.DepthwiseConv2D
+        uses_onednn()
         and layer.compute_dtype in ("float32", "bfloat16")
-        and (layer.data_format, layer.depth_multiplier) == ("channels_last", 1)
+        and layer.data_format == "channels_last"
         and layer.dilation_rate == (1, 1)
         and layer.strides in ((1, 1), (2, 2))
         and any(_replaced(layer))

@@ -26,6 +26,7 @@ def first_departure(
     shapes: Sequence[Shape | None],
     variables: Mapping[int, Any],
     variable_shapes: Mapping[int, tuple[int, ...]],
+    attributes: Sequence[tuple[Any, Mapping[str, Any]]],
 ) -> int | None:
     """The index of the first event that goes otherwise, or `None` if all goes as in `trace`.
 
@@ -35,6 +36,7 @@ def first_departure(
         shapes: For each value of the trace, the shape that it should have now; `None` for any.
         variables: Those that were watched, by `id`.
         variable_shapes: New shapes for some of them.
+        attributes: Layers, with the values that their attributes have at these widths.
     """
     probe, journal = _Probe(piece.root, variables, trace, shapes), Journal()
     specs = [
@@ -45,6 +47,8 @@ def first_departure(
         stack.callback(journal.undo)
         for key, shape in variable_shapes.items():
             claim_shape(variables[key], shape, journal)
+        for layer, values in attributes:
+            journal.set(layer, **values)
         try:
             again = piece.run(probe, specs)
         except Exception:  # Whatever the user's code raises, it can't take these widths.

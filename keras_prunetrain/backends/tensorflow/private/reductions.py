@@ -1,0 +1,41 @@
+"""Stepping in when a layer's own code takes a mean, a sum, a maximum or a minimum."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import Any
+
+import keras
+from tensorflow.python.ops import gen_math_ops
+
+from keras_prunetrain.internals.threads import in_this_thread
+
+# Every reduction of `tf` and `keras.ops` ends in one of these.
+_FUNCTIONS = {"mean": "mean", "sum": "_sum", "max": "_max", "min": "_min"}
+STOCK = {kind: getattr(gen_math_ops, name) for kind, name in _FUNCTIONS.items()}
+
+
+@contextmanager
+def reductions_of(owner: Any, replacement: Callable[..., Any]) -> Iterator[None]:
+    """Each that `owner` makes, not a layer in it, is `replacement(kind, x, axes, keeps_axes)`."""
+
+    def reduce(kind: str, input: Any, axis: Any, keep_dims: bool = False, name: Any = None) -> Any:
+        if _running() is owner:
+            return replacement(kind, input, axis, keep_dims)
+        return STOCK[kind](input, axis, keep_dims, name)
+
+    with ExitStack() as stack:
+        for kind, name in _FUNCTIONS.items():
+            stack.enter_context(in_this_thread(gen_math_ops, name, partial(reduce, kind)))
+        yield
+
+
+def _running() -> Any:
+    frame: Any = sys._getframe(1)
+    while frame is not None:
+        caller = frame.f_locals.get("self") if frame.f_code.co_name == "__call__" else None
+        if isinstance(caller, keras.Operation):
+            return caller
+        frame = frame.f_back
+    return None

@@ -1,0 +1,126 @@
+"""A pretrained classifier may shrink its images itself."""
+
+import keras
+import numpy as np
+import pytest
+from keras import layers
+
+from keras_prunetrain import PruneTrainCallback, analyze, build_model, load_weights, width_spec
+from keras_prunetrain.policy.resolution import choose_size, find_stem
+from keras_prunetrain.surgery.architecture import Architecture
+from tests.helpers import LOSS, served
+from tests.pretrained import as_trained, body_layers, classifier, smooth_images
+
+X, Y = smooth_images(16)
+
+
+def sequential():
+    body, head = body_layers(), [layers.GlobalAveragePooling2D(name="pool"), layers.Dense(3)]
+    model = keras.Sequential([keras.Input((64, 64, 3))])
+    for layer in (*body, keras.Sequential(head)):
+        model.add(layer)
+    as_trained(*body)
+    model.compile("adam", LOSS)
+    return model
+
+
+MODELS = {
+    "flat": classifier,
+    "nested": lambda: classifier(nested=True),
+    "any size": lambda: classifier(size=None),
+    "sequential": sequential,
+}
+
+
+def train(model, x=X, y=Y, **options):
+    callback = PruneTrainCallback(**{"target_flops": 0.2, **options})
+    return model.fit(x, y, 4, callbacks=[callback], verbose=0).history["flops_ratio"][-1]
+
+
+def resolution(model):
+    return width_spec(model).get("resolution")
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_it_takes_the_same_images_and_comes_back_from_its_files(name, tmp_path):
+    model = MODELS[name]()
+    body = model.get_layer("base") if name == "nested" else model
+    handle = keras.Model(body.inputs[0], body.get_layer("last").output)
+    names, flops = {x.name for x in body.layers}, analyze(model, data=X).flops
+    first, dense = model.get_weights(), model(X)
+
+    ratio = train(model)
+    assert resolution(model) == [32, 32] and ratio <= 0.2
+    assert analyze(model, data=X).flops == pytest.approx(ratio * flops)
+    assert {x.name for x in body.layers} == names | {"pad_resizing"}
+    later = keras.Model(body.inputs[0], body.get_layer("last").output)
+    assert handle(X).shape[1:3] == (1, 1) and np.array_equal(later(X), handle(X))
+    assert handle.output.shape[1] == (None if name == "any size" else 1)
+
+    model.save(tmp_path / "model.keras")
+    model.save_weights(tmp_path / "model.weights.h5")
+    loaded = keras.models.load_model(tmp_path / "model.keras")
+    for other in (loaded, load_weights(MODELS[name](), tmp_path / "model.weights.h5")):
+        np.testing.assert_allclose(other(X), model(X), atol=1e-5)
+    if name == "nested":
+        model.export(tmp_path / "export", verbose=False)
+        np.testing.assert_allclose(served(tmp_path / "export", X), model(X), atol=1e-4)
+    with pytest.warns(UserWarning, match="larger network"):
+        model.set_weights(first)
+    assert resolution(model) is None and np.array_equal(model(X), dense)
+
+
+def test_earlier_weights_bring_their_resolution_back_even_at_the_same_widths(tmp_path):
+    model = classifier()
+    first, dense = model.get_weights(), model(X)
+    model.save_weights(tmp_path / "first.weights.h5")
+    assert train(model, target_flops=0.26) == pytest.approx(0.25, abs=0.01)
+    last, pruned = model.get_weights(), model(X)
+    model.set_weights([np.copy(array) for array in last])
+    assert resolution(model) == [32, 32]
+    for load, old in (
+        (model.set_weights, first),
+        (model.load_weights, tmp_path / "first.weights.h5"),
+    ):
+        load(old)
+        assert np.array_equal(model(X), dense)
+        model.set_weights(last)
+        assert np.array_equal(model(X), pruned)
+
+
+def test_images_with_fine_detail_keep_their_size():
+    noise = np.random.default_rng(0).normal(size=X.shape).astype("float32")
+    assert train(model := classifier(), noise) <= 0.2 and resolution(model) is None
+
+
+def test_the_smallest_size_that_holds_is_chosen_and_none_under_the_budget():
+    drifts = {(128, 192): 0.0, (160, 256): 0.3, (192, 288): 0.1}
+    assert choose_size((224, 336), 0.47, drifts.get) == (192, 288)
+    assert choose_size((224, 336), 0.2, drifts.get) == (128, 192)
+    assert choose_size((96, 96), 0.47, drifts.get) is None
+
+
+@pytest.mark.parametrize("why", ["flatten", "maps", "handle"])
+def test_the_resolution_stays_where_the_size_of_a_map_matters(why):
+    base = keras.Sequential([keras.Input((64, 64, 3)), *body_layers()])
+    as_trained(base)
+    maps, y = base.outputs[0], Y
+    other = keras.Model(base.inputs[0], layers.Flatten()(maps)) if why == "handle" else None
+    if why == "maps":
+        y = np.broadcast_to(Y[:, None, None], (16, 2, 2))
+    else:
+        maps = (layers.Flatten if why == "flatten" else layers.GlobalAveragePooling2D)()(maps)
+    (model := keras.Model(base.inputs[0], layers.Dense(3)(maps))).compile("adam", LOSS)
+    train(model, y=y)
+    assert resolution(model) is None
+    assert other is None or other(X).shape[1] == 4 * model.get_layer("last").filters
+
+
+def test_a_width_that_equals_a_side_stays_and_the_spec_has_the_resolution():
+    model = build_model("resnet20", (64, 64, 3))
+    graph = (owner := Architecture.own(model)).graph()
+    owner.resize(graph, find_stem(graph.flat), (32, 32))
+    rebuilt = build_model("resnet20", (64, 64, 3), widths=width_spec(model))
+    rebuilt.set_weights(list(model.get_weights()))
+    np.testing.assert_allclose(rebuilt(X[:2]), model(X[:2]), atol=1e-5)
+    assert analyze(rebuilt).flops == analyze(build_model("resnet20")).flops
