@@ -31,11 +31,11 @@ def width_spec(model: Any) -> dict[str, Any]:
     """
     graph = ChannelGraph(model)
     removed: dict[str, list[float] | None] = {}
-    more: dict[str, Any] = {}
+    more: dict[str, Any] = {"version": 1}  # Version 2 adds nothing but the resolution.
     for call in (call for call in graph.calls if not call.is_repeat):
         layer = call.operation
         if type(layer) is keras.layers.Resizing and layer.name.endswith(RESIZING_SUFFIX):
-            more["resolution"] = [layer.height, layer.width]
+            more = {"resolution": [layer.height, layer.width]}
         if type(layer) is keras.layers.Identity:
             removed[call.name] = None
         elif _only_shifts(layer) and call.inputs[0] in graph.lanes:

@@ -67,7 +67,7 @@ def test_width_spec_round_trip_keeps_removed_branches_and_their_constants():
         ({"widths": {"stem": 17}}, "outgrow"),
         ({"widths": {"stem": 8, "stage1_block1_conv2": 12}}, "must agree"),
         ({"widths": {"stem": 0}}, "1 or more"),
-        ({"version": 2}, "upgrade"),
+        ({"version": 3}, "upgrade"),
         ({"format": "other"}, "width_spec"),
     ],
 )

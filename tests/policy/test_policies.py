@@ -17,7 +17,7 @@ from keras_prunetrain.settings import Settings
 from tests.helpers import assert_same_weights, chain, kill
 
 
-@pytest.mark.parametrize("kind, arguments", [(PaperRule, ()), (Budget, (0.3, True))])
+@pytest.mark.parametrize("kind, arguments", [(PaperRule, ()), (Budget, (0.3, True, True))])
 def test_a_policy_changes_no_weight_and_goes_on_from_its_state(kind, arguments):
     model, settings = kill(chain(), range(8)), Settings()
     graph, before = Prunable(model), model.get_weights()

@@ -169,6 +169,13 @@ def test_width_spec():
     )
 
 
+def test_a_width_spec_with_a_resolution():
+    spec = json.loads((VERSION_1.parent / "widths2" / "widths.json").read_text())
+    model = build_model("vgg11", (64, 64, 3), widths=spec)
+    assert width_spec(model) == spec and spec["version"] == 2
+    assert model.layers[1].output.shape == (None, 32, 32, 3)
+
+
 def test_run_log(tmp_path):
     write_report(VERSION_1 / "run.json", tmp_path / "report.html")
     assert "stage1_block1_conv1" in (tmp_path / "report.html").read_text()
