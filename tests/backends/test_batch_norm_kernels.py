@@ -29,7 +29,9 @@ def ours(x, scale, offset):
 
 def by_definition(x, scale, offset):
     x = tf.cast(x, "float32")
-    mean, variance = tf.nn.moments(x, [0, 1, 2])
+    # Not `tf.nn.moments`, whose second derivatives are wrong in TensorFlow 2.19.
+    mean = tf.reduce_mean(x, [0, 1, 2])
+    variance = tf.reduce_mean(tf.square(x - mean), [0, 1, 2])
     return (x - mean) / tf.sqrt(variance + 1e-3) * scale + offset, mean, variance
 
 

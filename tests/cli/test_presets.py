@@ -32,7 +32,7 @@ def photos(tmp_path):
 
 
 def test_a_presets_folder_brings_its_weights_and_its_preprocessing(photos, tmp_path):
-    backbone = hub.models.ResNetBackbone([16], [3], [64], [1], [1], "basic_block")
+    backbone = hub.models.ResNetBackbone([64], [3], [64], [1], [1], "basic_block")
     as_trained(backbone)
     converter = hub.layers.ResNetImageConverter((16, 16), [0.01, 0.02, 0.03], [-1, -2, -3])
     preprocessor = hub.models.ResNetImageClassifierPreprocessor(converter)
@@ -80,6 +80,7 @@ def test_a_mobilenets_grouped_convolutions_are_exported_as_depthwise(photos, tmp
     assert not capsys.readouterr().out
     write_saved_model(model, tmp_path / "served", data.input_shape, data.class_names)
     served = tf.saved_model.load(tmp_path / "served")
-    functions = served.serve.concrete_functions[0].graph.as_graph_def().library.function
-    assert sum(n.op == "DepthwiseConv2dNative" for f in functions for n in f.node_def) == 11
-    assert not any(f.attr["_XlaMustCompile"].b for f in functions)
+    graph = served.serve.concrete_functions[0].graph.as_graph_def()
+    nodes = [*graph.node, *(node for f in graph.library.function for node in f.node_def)]
+    assert sum(node.op == "DepthwiseConv2dNative" for node in nodes) == 11
+    assert not any(node.attr["_XlaMustCompile"].b for node in nodes)
