@@ -68,6 +68,10 @@ class Policy(ABC):
         """Whether a new head is fitted before the first step."""
         return False
 
+    def momenta(self, epoch_steps: int | None) -> list[tuple[Any, float]]:
+        """The batch norms that the step runs with another momentum than their own."""
+        return []
+
     @property
     def room_for_resolution(self) -> float:
         """The least share of the present cost that smaller images may leave."""

@@ -10,6 +10,7 @@ from keras_prunetrain.policy.base import Policy
 from keras_prunetrain.policy.constants import EASED_PENALTY, MOSTLY_FROZEN, SLACK
 from keras_prunetrain.policy.front import Front, find_front
 from keras_prunetrain.policy.importance import FROM_SCRATCH, PRETRAINED
+from keras_prunetrain.policy.norms import faster_momenta
 from keras_prunetrain.policy.objective import MACS
 from keras_prunetrain.policy.plan import Plan, Prunable
 from keras_prunetrain.policy.scores import ScoreTotals
@@ -92,6 +93,10 @@ class Budget(Policy):
     @property
     def warms_up(self) -> bool:
         return self._is_pretrained and not self.halted
+
+    def momenta(self, epoch_steps: int | None) -> list[tuple[Any, float]]:
+        cuts = self._is_pretrained and self._stages
+        return faster_momenta(self.graph, epoch_steps) if cuts else []
 
     @property
     def room_for_resolution(self) -> float:

@@ -75,6 +75,10 @@ SMALLEST_SCALE = 0.5
 # that share of the work. With twice the weights, EfficientNet-Lite0 did worse on CIFAR-100.
 FRONT_WEIGHTS = 0.01
 LEAST_FRONT_WORK = 0.15
+# Batch norm's averages forget by a factor of e this often, as far as this momentum allows. At
+# MobileNet's 0.999, thousands of steps would pass before they described the small network.
+TURNOVERS_IN_AN_EPOCH = 10
+LEAST_MOMENTUM = 0.9
 
 # How the batch grows.
 

@@ -90,7 +90,7 @@ class Engine:
         self.progress = Progress(epochs.start, examples, epochs.start)
         self.stop_requested = self.stop_agreed = self._is_over = False
         self.feed = feed or Feed(model.distribute_strategy)
-        self._stepper = Stepper(model, self.feed, self.size)
+        self._stepper = Stepper(model, self.feed, self.size, spec.steps)
         self._evaluation: Evaluation | None = None
         self._until: float | None = None
         self._is_new = True
@@ -263,6 +263,11 @@ class Engine:
             self.run.log_change(policy.cost, position, time.perf_counter() - started, line)
         if line := warm.fit_head(policy.graph):
             self.run.recorder.remark(line)
+        if momenta := policy.momenta(self.spec.steps):
+            self.run.recorder.remark(
+                f"batch norm has a momentum of {momenta[0][1]:.4g} in this run, so that its "
+                "statistics follow the cut"
+            )
 
     def finish_epoch(self) -> None:
         """Does what is due at the end of an epoch's training, before its validation."""

@@ -151,6 +151,18 @@ def test_the_front_stops_training_after_the_cut_and_keeps_its_flags(accumulation
     assert not np.array_equal(model.get_layer("stem").kernel, states[2][0])
 
 
+@pytest.mark.parametrize("fast_step", [True, False])
+def test_slow_batch_norm_ends_with_the_small_networks_statistics(fast_step):
+    norm = layers.BatchNormalization(momentum=0.999)
+    model = classifier(norm, layers.Dense(3), optimizer=keras.optimizers.SGD(0.0))
+    as_trained(norm)
+    said = train(model, epochs=10, fast_step=fast_step, lower_resolution=False, target_flops=0.3)
+    assert "momentum of 0.9 " in said and norm.momentum == 0.999
+    features = keras.Model(model.input, norm.input)(X, training=True).numpy()
+    np.testing.assert_allclose(norm.moving_mean, features.mean(0), atol=0.2 * features.std(0).max())
+    assert np.max(norm.moving_variance) < 2 * features.var(0).max()
+
+
 @pytest.mark.parametrize(
     "steps", [1, *(pytest.param(n, marks=pytest.mark.slow) for n in (0, 8))], ids=str
 )

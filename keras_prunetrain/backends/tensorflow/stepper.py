@@ -28,9 +28,9 @@ class Stepper:
         times: For each call since the list was emptied: its seconds, and its steps.
     """
 
-    def __init__(self, model: Any, feed: Feed, size: BatchSize) -> None:
+    def __init__(self, model: Any, feed: Feed, size: BatchSize, epoch_steps: int | None) -> None:
         separate_keys(model.distribute_strategy)
-        self._model, self._feed, self._size = model, feed, size
+        self._model, self._feed, self._size, self._epoch_steps = model, feed, size, epoch_steps
         self._is_alone = worker_count(model.distribute_strategy) == 1
         self._traced_for: Any = None
         self.logs: Any = {}
@@ -43,10 +43,12 @@ class Stepper:
         penalized = policy.is_penalized(position)
         switches, base = policy.switches, size.base if size.may_grow else None
         frozen = policy.front.variables if policy.front else []
-        if (key := (graph, penalized, switches, base, setup, len(frozen))) != self._traced_for:
+        momenta = policy.momenta(self._epoch_steps)
+        key = graph, penalized, switches, base, setup, len(frozen), len(momenta)
+        if key != self._traced_for:
             layers = graph.layers if policy.settings.fast_step else []
             penalty, traced = Penalty(graph) if penalized else None, graph.flat.traced_layers
-            step = TrainStep(self._model, penalty, switches, traced, layers, base, frozen)
+            step = TrainStep(self._model, penalty, switches, traced, layers, base, frozen, momenta)
             stock = replace(step, fast_layers=[]).__call__ if layers else None
             self._runner = Runner(self._model, self._feed, step.__call__, stock)
             self._traced_for = key

@@ -73,6 +73,7 @@ class TrainStep:
         fast_layers: Layers that may be swapped for faster equivalents.
         base_size: The starting batch size, if the batch has grown or may grow under this trace.
         frozen: Trainable variables that this step leaves alone.
+        momenta: Batch norms, each with the momentum that it has in this step.
     """
 
     model: Any
@@ -82,6 +83,7 @@ class TrainStep:
     fast_layers: list[Any]
     base_size: int | None
     frozen: Sequence[Any] = ()
+    momenta: Sequence[tuple[Any, float]] = ()
 
     def __call__(self, batch: Batch, inputs: StepInputs, totals: StepTotals) -> tuple[Any, Any]:
         switches, scores = self.switches, totals.scores
@@ -131,6 +133,8 @@ class TrainStep:
         with ExitStack() as stack:
             stack.enter_context(methods_inlined(self.traced_layers))
             stack.enter_context(not_training(self.frozen))
+            for norm, momentum in self.momenta:
+                stack.enter_context(overridden(norm, momentum=momentum))
             stack.enter_context(fast_kernels(self.fast_layers, model.jit_compile))
             for layer in repeated_relus(model) if self.fast_layers else ():
                 stack.enter_context(overridden(layer, call=lambda inputs: inputs))
