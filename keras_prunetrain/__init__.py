@@ -1,7 +1,8 @@
 """PruneTrain for Keras 3: train CNNs faster by shrinking them while they train."""
 
-from keras_prunetrain.internals.compatibility import explaining_missing_parts
+from keras_prunetrain.internals.compatibility import explaining_missing_parts, require_backend
 
+require_backend()
 with explaining_missing_parts():
     from keras_prunetrain.backends import GroupLasso
     from keras_prunetrain.graph.analysis import analyze

@@ -2,11 +2,17 @@
 
 import logging
 import sys
+from importlib.util import find_spec
 
 from prunetrain_command.environment import prefer_onednn, quiet_startup
 
 
 def main() -> int:
+    if find_spec("tensorflow") is None:
+        sys.exit(
+            "The command needs TensorFlow: pip install tensorflow. On JAX, pass a "
+            "PruneTrainCallback to `model.fit`."
+        )
     if not {"--nofast_step", "--fast_step=false"} & {flag.lower() for flag in sys.argv}:
         prefer_onednn()
     with quiet_startup():

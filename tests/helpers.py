@@ -7,8 +7,11 @@ from pathlib import Path
 
 import keras
 import numpy as np
-import tensorflow as tf
 from keras import layers
+
+ON_TENSORFLOW = keras.backend.backend() == "tensorflow"
+if ON_TENSORFLOW:
+    import tensorflow as tf
 
 ROOT = Path(__file__).resolve().parent.parent
 LOSS = keras.losses.SparseCategoricalCrossentropy(from_logits=True)
@@ -86,6 +89,14 @@ def assert_same_weights(first, second, atol=0.0):
 def served(path, x):
     loaded = tf.saved_model.load(path)
     return loaded.serve(x)
+
+
+def assert_exports(model, path, x, expected, atol=1e-4):
+    """A SavedModel needs TensorFlow. On JAX, the compiled `predict` stands in for it."""
+    if ON_TENSORFLOW:
+        model.export(path, verbose=False)
+    actual = served(path, x) if ON_TENSORFLOW else model.predict(x, len(x), verbose=0)
+    np.testing.assert_allclose(actual, expected, atol=atol)
 
 
 def start(*arguments, env=None, cwd=ROOT, python=sys.executable):

@@ -61,16 +61,18 @@ def test_no_arrow_points_upward():
     assert not upward
 
 
-def test_the_policy_reaches_no_tensorflow():
+def test_the_policy_reaches_no_backend():
     reached = reached_from(module for module in IMPORTS if room(module) == "policy")
     assert f"{PACKAGE}.graph.channels" in reached
-    assert not [name for name in reached if "tensorflow" in name]
+    assert not [name for name in reached if "tensorflow" in name or "jax" in name]
 
 
 @pytest.mark.parametrize("name", ["surgery", "saving", "reporting", "training"])
-def test_tensorflow_is_behind_the_backends_interface(name):
+def test_the_backends_are_behind_their_interface(name):
     modules = [module for module in IMPORTS if room(module) == name]
-    assert modules and not [(m, x) for m in modules for x in IMPORTS[m] if "tensorflow" in x]
+    assert modules and not [
+        (m, x) for m in modules for x in IMPORTS[m] if "tensorflow" in x or "jax" in x
+    ]
 
 
 def test_the_package_uses_no_mock_and_no_import_hook():

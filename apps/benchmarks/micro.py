@@ -15,10 +15,11 @@ import tensorflow as tf
 
 from keras_prunetrain import PruneTrainCallback, build_model
 from keras_prunetrain.backends import Feed
-from keras_prunetrain.backends.tensorflow.inference import median_seconds
-from keras_prunetrain.backends.tensorflow.penalty import Penalty
+from keras_prunetrain.backends.inference import median_seconds
+from keras_prunetrain.backends.penalty import Penalty
+from keras_prunetrain.backends.step import StepInputs
 from keras_prunetrain.backends.tensorflow.runner import Runner
-from keras_prunetrain.backends.tensorflow.train_step import StepInputs, StepTotals, TrainStep
+from keras_prunetrain.backends.tensorflow.train_step import StepTotals, TrainStep, on_device
 from keras_prunetrain.internals.trainer import build_training_state
 from keras_prunetrain.policy.plan import Plan, Prunable
 from keras_prunetrain.policy.switches import Switches
@@ -43,7 +44,7 @@ def _step(model: Any, pruning: bool = False, fast: bool = True) -> Callable[[], 
     penalty, switches = (Penalty(graph), Switches(graph)) if pruning else (None, None)
     train_step = TrainStep(model, penalty, switches, [], model.layers if fast else [], None)
     masks = switches.masks(Plan(), Plan()) if switches else ()
-    inputs = StepInputs(1e-4, scores=pruning, masks=masks).on_device()
+    inputs = on_device(StepInputs(1e-4, scores=pruning, masks=masks))
     totals = [tf.zeros(shape, "float64") for shape in ((), (), switches.length if switches else 0)]
     runner = Runner(model, feed, train_step.__call__)
     (step := partial(runner.one, feed.next() or [], inputs, StepTotals(*totals)))()

@@ -78,8 +78,8 @@ def _call(function: str, arguments: tuple[Any, ...], arm: str | None) -> Any:
     module, name = function.split(":")
     if arm != "stock":  # That one runs as a user's program does, on TensorFlow's own choice.
         prefer_onednn()
-    with quiet_startup():
-        if "torch" not in module:
+    if "jax" not in module and "torch" not in module:
+        with quiet_startup():
             importlib.import_module("tensorflow").config.list_logical_devices()
     return getattr(importlib.import_module(module), name)(*arguments)
 

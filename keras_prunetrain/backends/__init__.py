@@ -1,27 +1,20 @@
-"""What the rest of the package asks of Keras's backend. Only TensorFlow's is there."""
+"""What the rest of the package asks of Keras's backend. Only the present one's is imported.
 
-from keras_prunetrain.backends.tensorflow.batches.feed import Feed
-from keras_prunetrain.backends.tensorflow.batches.source import DataSource
-from keras_prunetrain.backends.tensorflow.devices import gpus, take_peak_memory
-from keras_prunetrain.backends.tensorflow.distribution import (
-    gather,
-    mean_over_replicas,
-    sum_over_workers,
-    worker_count,
-    worker_index,
-)
-from keras_prunetrain.backends.tensorflow.evaluation import Evaluation
-from keras_prunetrain.backends.tensorflow.fading import as_silenced, silence
-from keras_prunetrain.backends.tensorflow.features import SplitModel, features_at
-from keras_prunetrain.backends.tensorflow.group_lasso import GroupLasso
-from keras_prunetrain.backends.tensorflow.inference import compare_speed
-from keras_prunetrain.backends.tensorflow.output_check import Mismatch, OutputCheck
-from keras_prunetrain.backends.tensorflow.penalty import Calibration, Penalty
-from keras_prunetrain.backends.tensorflow.private.autotuning import untuned, untuned_replicas
-from keras_prunetrain.backends.tensorflow.stepper import Stepper
-from keras_prunetrain.backends.tensorflow.tracing import building, pieces, probe
-from keras_prunetrain.graph.tracing.tracers import TRACERS, CodeTracer
+The modules beside this file serve both.
+"""
 
-TRACERS["tensorflow"] = CodeTracer(
-    building.build, pieces.node_pieces, pieces.model_pieces, probe.first_departure
-)
+from typing import TYPE_CHECKING
+
+import keras
+
+from keras_prunetrain.backends.faded_norms import as_silenced
+from keras_prunetrain.backends.features import features_at
+from keras_prunetrain.backends.group_lasso import GroupLasso
+from keras_prunetrain.backends.inference import compare_speed
+from keras_prunetrain.backends.mismatch import Mismatch
+from keras_prunetrain.backends.penalty import Calibration, Penalty
+
+if TYPE_CHECKING or keras.backend.backend() == "tensorflow":
+    from keras_prunetrain.backends.tensorflow.interface import *
+else:
+    from keras_prunetrain.backends.jax.interface import *

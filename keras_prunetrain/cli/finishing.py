@@ -7,7 +7,7 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from keras_prunetrain.backends.tensorflow.inference import model_speeds
+from keras_prunetrain.backends.inference import model_speeds
 from keras_prunetrain.cli import outputs, ownership
 from keras_prunetrain.cli.finished import BATCH_SIZE, FinishedRun
 from keras_prunetrain.cli.options import network_name

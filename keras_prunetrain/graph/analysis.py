@@ -11,6 +11,7 @@ from keras_prunetrain.graph.branches import find_branches
 from keras_prunetrain.graph.channels import ChannelGraph
 from keras_prunetrain.graph.cost import Cost, term_sizes
 from keras_prunetrain.graph.example import example_for, leaves
+from keras_prunetrain.graph.flatten import require_model
 from keras_prunetrain.graph.tracing.events import Op
 from keras_prunetrain.graph.tracing.tracers import build_for_data
 
@@ -91,6 +92,7 @@ def analyze(model: Any, *, exclude: Sequence[str] = (), data: Any = None) -> Ana
         print(analyze(keras.applications.MobileNetV2(weights=None)))
     """
     if data is not None:
+        require_model(model)
         build_for_data(model, data)
     graph = ChannelGraph(model, exclude, _input_shapes(model, data))
     cost, frozen = Cost.of(graph), frozen_channels(graph)

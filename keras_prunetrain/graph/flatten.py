@@ -11,7 +11,7 @@ from keras_prunetrain.graph.calls import ASSUMED_SIZE, Call, Scope, Tensor, one_
 from keras_prunetrain.graph.example import example_for, no_example
 from keras_prunetrain.graph.tracing.joining import Joined, Joiner
 from keras_prunetrain.graph.tracing.tracers import code_tracer
-from keras_prunetrain.internals.compatibility import require_support
+from keras_prunetrain.internals.compatibility import require_support, require_tensorflow
 from keras_prunetrain.internals.nodes import graph_of, node_arguments, ordered_nodes
 
 
@@ -20,6 +20,9 @@ def require_model(model: Any) -> None:
     require_support(model)
     if not isinstance(model, keras.Model):
         raise TypeError(f"Expected a Keras model. Received: {model!r}")
+    if graph_of(model) is None and type(model).call is not keras.Sequential.call:
+        feature = f"Pruning '{model.name}', which has a `call` of its own,"
+        require_tensorflow(feature, "build it as a Functional or Sequential model")
 
 
 class FlatGraph:

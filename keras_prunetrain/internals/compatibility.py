@@ -11,19 +11,34 @@ _NEEDED = {
     "model": "_symbolic_build _maybe_symbolic_build train_function test_function predict_function",
     "variable": "_value _shape _initialize _path _autocast _trainable",
     "optimizer": "_variables _trainable_variables _trainable_variables_indices _iterations "
-    "_learning_rate _get_current_learning_rate _var_key _distribution_strategy",
+    "_learning_rate _get_current_learning_rate _var_key",
     "graph": "_nodes _nodes_by_depth _operations _operations_by_depth",
     "tensor": "_shape _keras_history",
 }
+_BY_BACKEND = {
+    "tensorflow": {"optimizer": "_distribution_strategy"},
+    "jax": {"model": "_jax_state_synced", "variable": "_layout"},
+}
+
+
+def require_backend() -> None:
+    if (backend := keras.backend.backend()) not in _BY_BACKEND:
+        raise RuntimeError(
+            "keras-prunetrain works on Keras's TensorFlow and JAX backends. Set KERAS_BACKEND to "
+            f"tensorflow or jax before Keras is imported. Received: the {backend} backend"
+        )
+
+
+def require_tensorflow(feature: str, instead: str) -> None:
+    if (backend := keras.backend.backend()) != "tensorflow":
+        raise RuntimeError(
+            f"{feature} needs Keras's TensorFlow backend, and this is {backend}. Set "
+            f"KERAS_BACKEND=tensorflow before Keras is imported, or {instead}."
+        )
 
 
 def require_support(model: Any) -> None:
-    """Raises unless we can work on `model` with the installed Keras and its backend."""
-    if (backend := keras.backend.backend()) != "tensorflow":
-        raise RuntimeError(
-            "keras-prunetrain needs Keras's TensorFlow backend. Set KERAS_BACKEND=tensorflow "
-            f"before Keras is imported. Received: the {backend} backend"
-        )
+    """Raises unless we can work on `model` with the installed Keras."""
     if not isinstance(model, keras.Model):
         return
     graph = getattr(model, "_functional", None) if isinstance(model, keras.Sequential) else model
@@ -40,7 +55,7 @@ def require_support(model: Any) -> None:
         f"{type(sample).__name__}.{name}"
         for kind, sample in samples.items()
         if sample is not None
-        for name in _NEEDED[kind].split()
+        for name in f"{_NEEDED[kind]} {_BY_BACKEND[keras.backend.backend()].get(kind, '')}".split()
         if not hasattr(sample, name)
     ]
     if missing:

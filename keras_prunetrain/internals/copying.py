@@ -6,9 +6,9 @@ from collections.abc import Callable
 from typing import Any
 
 import keras
-import tensorflow as tf
 
 from keras_prunetrain.internals.classes import OWN_NOTES, take_class
+from keras_prunetrain.internals.native import TABLES
 from keras_prunetrain.internals.nodes import (
     assemble,
     graph_of,
@@ -141,7 +141,7 @@ class Copier:
                 continue
             copied = self(value)
             # An export finds lookup tables only among attributes that were really set.
-            if copied is not value or isinstance(value, tf.lookup.StaticHashTable):
+            if copied is not value or isinstance(value, TABLES):
                 del state[name]
                 setattr(other, name, copied)
         return other

@@ -12,6 +12,7 @@ from keras.src.utils.tracking import Tracker
 
 from keras_prunetrain.internals.classes import USED
 from keras_prunetrain.internals.journal import overridden
+from keras_prunetrain.internals.strategy import strategy_of
 
 
 class Move(NamedTuple):
@@ -25,7 +26,7 @@ class Move(NamedTuple):
     """
 
     successor: Any
-    key: str
+    key: str | int
     shape: tuple[int, ...]
     convert: Callable[[np.ndarray, np.ndarray], np.ndarray]
 
@@ -34,7 +35,7 @@ class Move(NamedTuple):
         """Make it before the variable changes."""
         return cls(
             variable if successor is None else successor,
-            variable.value._unique_id,
+            getattr(variable.value, "_unique_id", id(variable)),
             tuple(variable.shape),
             convert or (lambda old, new: old),
         )
@@ -106,7 +107,7 @@ def retarget(optimizer: Any, variables: list[Any], moves: Mapping[int, Move]) ->
     if not optimizer.built:
         return
     with ExitStack() as stack:
-        stack.enter_context(optimizer._distribution_strategy.scope())
+        stack.enter_context(strategy_of(optimizer).scope())
         for member, before in saved:
             if "_optimizer_map" in before:
                 stack.enter_context(overridden(member, _optimizer_map=_as_chosen(member, moves)))

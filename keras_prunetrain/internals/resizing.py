@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import keras
 import numpy as np
-import tensorflow as tf
 from keras.src.utils.python_utils import is_default
 
 from keras_prunetrain.internals.copying import twin
 from keras_prunetrain.internals.journal import Journal
+from keras_prunetrain.internals.native import SHAPES, TENSORS
 
 # Where a stock layer keeps an argument under another name.
 _ATTRIBUTES = {
@@ -19,7 +19,7 @@ _ATTRIBUTES = {
     keras.layers.MultiHeadAttention: {"num_heads": "_num_heads", "output_shape": "_output_shape"},
     keras.layers.Normalization: {"mean": "input_mean", "variance": "input_variance"},
 }
-_PLAIN = (int, float, str, np.ndarray, np.generic, tf.Tensor, tf.TensorShape, type(None))
+_PLAIN = (int, float, str, np.ndarray, np.generic, *TENSORS, *SHAPES, type(None))
 
 
 class Narrowing(NamedTuple):
@@ -38,7 +38,7 @@ class Narrowing(NamedTuple):
 def own_storage(variable: Any, value: np.ndarray) -> None:
     """Gives a Keras variable new storage of any shape, under the present strategy."""
     variable._shape = value.shape
-    variable._initialize(value)
+    variable._initialize(variable._convert_to_tensor(value, variable.dtype))
 
 
 def give_value(variable: Any, value: np.ndarray, journal: Journal) -> None:
@@ -77,7 +77,7 @@ def narrow_inputs(layer: Any, changes: Sequence[Narrowing | None], journal: Jour
 
 
 def _plain(shape: Any) -> Any:
-    return tuple(shape) if isinstance(shape, tf.TensorShape) else shape
+    return tuple(shape) if isinstance(shape, SHAPES) else shape
 
 
 def _narrow_spec(spec: Any, change: Narrowing | None) -> Any:

@@ -6,6 +6,7 @@ from typing import Any
 
 import keras
 from keras.src.backend.common.dtypes import ALLOWED_DTYPES
+from keras.src.backend.common.stateless_scope import get_stateless_scope
 from keras.src.ops.symbolic_arguments import SymbolicArguments
 
 from keras_prunetrain.internals.journal import Journal
@@ -23,6 +24,13 @@ class WatchedVariables(keras.StatelessScope):
 
     def add_update(self, update: tuple[Any, Any]) -> None:
         self._write(*update)
+
+
+def scoped_values(model: Any) -> list[tuple[Any, Any]]:
+    """The model's variables with their values in the open stateless scope. A new one hides them."""
+    scope = get_stateless_scope()
+    pairs = [(v, scope.get_current_value(v)) for v in model.variables] if scope else []
+    return [(variable, value) for variable, value in pairs if value is not None]
 
 
 @dataclass(eq=False)

@@ -9,6 +9,7 @@ import keras
 
 from keras_prunetrain.internals.journal import overridden
 from keras_prunetrain.internals.nodes import stored_graph
+from keras_prunetrain.internals.strategy import strategy_of
 
 
 def calling_callback_list() -> Any | None:
@@ -25,7 +26,7 @@ def calling_callback_list() -> Any | None:
 
 def build_training_state(model: Any, batch: Any) -> None:
     """Creates weights and metrics now; made while tracing, they cost a second trace."""
-    with model.distribute_strategy.scope():
+    with strategy_of(model).scope():
         if not model.built and isinstance(model, keras.Sequential):
             inputs = keras.utils.unpack_x_y_sample_weight(batch)[0]
             model.build((None, *inputs.shape[1:]))

@@ -11,10 +11,13 @@ from typing import Any
 
 import h5py
 import keras
-import tensorflow as tf
+from keras.src.utils.file_utils import File
 from keras.src.utils.naming import to_snake_case
 
+from keras_prunetrain.internals.native import FILE_ERRORS
 from keras_prunetrain.internals.saving import NOTE
+
+_UNREADABLE = (OSError, KeyError, ValueError, zipfile.BadZipFile, *FILE_ERRORS)
 
 
 @dataclass
@@ -43,15 +46,14 @@ def read_weights_file(path: Any) -> WeightsFile | None:
                 for group in {"vars", "model_weights"}.intersection(root):
                     found.note = found.note or root[group].attrs.get(NOTE)
                 _read_layers(root, "", (), found.layers)
-    except (OSError, KeyError, ValueError, zipfile.BadZipFile, tf.errors.OpError):
+    except _UNREADABLE:
         return None  # Keras's own attempt will say what is wrong.
     return found if found.layers or found.note else None
 
 
 def _parts(path: str, stack: ExitStack) -> Iterator[Any]:
     def opened(name: str) -> Any:
-        opener: Any = tf.io.gfile.GFile if "://" in name else open
-        return stack.enter_context(opener(name, "rb"))
+        return stack.enter_context(File(name, "rb"))
 
     if path.endswith((".h5", ".hdf5")):
         yield opened(path)

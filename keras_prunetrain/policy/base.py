@@ -8,6 +8,7 @@ import numpy as np
 
 from keras_prunetrain.graph.analysis import frozen_channels
 from keras_prunetrain.graph.cost import Cost
+from keras_prunetrain.internals.strategy import strategy_of
 from keras_prunetrain.policy.dead import dead_plan
 from keras_prunetrain.policy.front import Front
 from keras_prunetrain.policy.objective import STEP_TIME
@@ -142,7 +143,7 @@ class Policy(ABC):
             return True
         examples = ((self.stage or timeline).end - position) * epoch_examples
         saved = STEP_TIME.cost(graph) - STEP_TIME.cost(graph, plan)
-        replicas = graph.model.distribute_strategy.num_replicas_in_sync
+        replicas = strategy_of(graph.model).num_replicas_in_sync
         return saved * examples / replicas > price * len(graph.calls) * replicas
 
     def halt(self, reason: str) -> None:

@@ -8,6 +8,7 @@ import keras
 from keras_prunetrain.checks import check_number
 from keras_prunetrain.graph.cost import Cost
 from keras_prunetrain.internals.optimizers import optimizers_of, updaters
+from keras_prunetrain.internals.strategy import strategy_of
 from keras_prunetrain.policy.constants import GRANULE, MIN_UPDATES
 from keras_prunetrain.policy.memory import Memory
 from keras_prunetrain.settings import Settings
@@ -46,7 +47,7 @@ class BatchSize:
             x.shape[0] is None for x in getattr(model, "inputs", ())
         )
         self._ceiling = (settings.max_batch_size or math.inf) if is_free else base
-        self._replicas = model.distribute_strategy.num_replicas_in_sync
+        self._replicas = strategy_of(model).num_replicas_in_sync
         members = [member for optimizer in optimizers_of(model) for member in updaters(optimizer)]
         self._is_sgd = all(isinstance(member, keras.optimizers.SGD) for member in members)
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from keras_prunetrain.graph.cost import Cost
 from keras_prunetrain.internals.optimizers import optimizers_of
+from keras_prunetrain.internals.strategy import strategy_of
 
 
 class Memory:
@@ -19,7 +20,7 @@ class Memory:
 
     def __init__(self, model: Any, limit: float | None, dense: Cost, batch_size: int) -> None:
         self.correction, self.limit = 1.0, limit
-        self._replicas = model.distribute_strategy.num_replicas_in_sync
+        self._replicas = strategy_of(model).num_replicas_in_sync
         state = sum(math.prod(v.shape) for o in optimizers_of(model) for v in o.variables)
         self._slots = state / max(1, sum(math.prod(v.shape) for v in model.trainable_variables))
         self._dense = self.estimate(dense, batch_size)

@@ -9,6 +9,7 @@ import numpy as np
 
 from keras_prunetrain.graph.cost import Cost
 from keras_prunetrain.graph.site import Binding
+from keras_prunetrain.internals.strategy import strategy_of
 from keras_prunetrain.policy.plan import Prunable
 from keras_prunetrain.saving.formats import RUN_LOG
 from keras_prunetrain.surgery.precision import precision_of
@@ -46,7 +47,7 @@ class Recorder:
             "method": "prunetrain",
             "dataset": None,
             "settings": settings,
-            "replicas": graph.model.distribute_strategy.num_replicas_in_sync,
+            "replicas": strategy_of(graph.model).num_replicas_in_sync,
             "coefficient": None,
             "threshold": settings["threshold"],
             "wall_seconds": 0.0,

@@ -10,11 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from keras_prunetrain.backends import Storage
 from keras_prunetrain.internals import optimizers
 from keras_prunetrain.internals.classes import OWNER
 from keras_prunetrain.internals.journal import Journal, overridden
 from keras_prunetrain.internals.rewiring import forget_traces
-from keras_prunetrain.internals.storage import Storage
+from keras_prunetrain.internals.strategy import strategy_of
 from keras_prunetrain.policy.plan import Plan, Prunable
 from keras_prunetrain.policy.resolution import Size, Stem
 from keras_prunetrain.surgery.handles import Handles, pin_for_handles
@@ -221,7 +222,7 @@ class Architecture:
         self.version = version
 
     def _scope(self) -> Any:
-        return nullcontext() if self._is_visiting else self.model.distribute_strategy.scope()
+        return nullcontext() if self._is_visiting else strategy_of(self.model).scope()
 
     def _arrive(self, point: Point) -> None:
         self._point = replace(point, weights=_identities(self.model))

@@ -11,10 +11,10 @@ from typing import Any
 import keras
 import numpy as np
 
+from keras_prunetrain.backends import FUNCTIONS
 from keras_prunetrain.graph.channels import ChannelGraph
 from keras_prunetrain.internals import optimizers
 from keras_prunetrain.internals.nodes import graph_of, ordered_nodes, stored_graph
-from keras_prunetrain.internals.storage import FUNCTIONS
 from keras_prunetrain.internals.tracing import subclasses
 from keras_prunetrain.internals.trainer import all_layers
 

@@ -16,6 +16,7 @@ from keras_prunetrain.internals.copying import Copier, copy_optimizer
 from keras_prunetrain.internals.journal import Journal
 from keras_prunetrain.internals.nodes import graph_of
 from keras_prunetrain.internals.resizing import give_value
+from keras_prunetrain.internals.strategy import strategy_of
 from keras_prunetrain.internals.sublayers import walk
 from keras_prunetrain.internals.trainer import compile_arguments
 from keras_prunetrain.policy.dead import dead_plan
@@ -73,7 +74,7 @@ def smaller_copy(
     If the plan `is_exact` and code was traced, outputs are compared, which may raise `Mismatch`.
     """
     require_model(model)
-    strategy, copier, journal = model.distribute_strategy, Copier(), Journal()
+    strategy, copier, journal = strategy_of(model), Copier(), Journal()
     with strategy.scope():
         copy, used = _compiled_copy(model, copier)
         for variable, mean in mean_over_replicas(strategy, model.non_trainable_weights):

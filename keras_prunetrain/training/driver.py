@@ -18,6 +18,7 @@ from keras_prunetrain.backends import (
     worker_index,
 )
 from keras_prunetrain.checks import check_integer
+from keras_prunetrain.internals.compatibility import require_tensorflow
 from keras_prunetrain.internals.journal import overridden
 from keras_prunetrain.internals.trainer import building_from
 from keras_prunetrain.saving.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
@@ -66,6 +67,7 @@ def fit(
     Example:
         history = fit(model, dataset.batch, epochs=20, checkpoint_dir="checkpoints")
     """
+    require_tensorflow("`keras_prunetrain.fit`", "pass a PruneTrainCallback to `model.fit`")
     check_integer("epochs", epochs, 1)
     check_integer("batch_size", batch_size, 1)
     if not getattr(model, "compiled", False):

@@ -21,6 +21,7 @@ from keras_prunetrain.backends import (
     worker_count,
 )
 from keras_prunetrain.internals.optimizers import accumulators, optimizers_of
+from keras_prunetrain.internals.strategy import strategy_of
 from keras_prunetrain.policy.batch_size import BatchSize
 from keras_prunetrain.policy.constants import REBUILD_WORK_ON_CPU, REBUILD_WORK_ON_GPU
 from keras_prunetrain.policy.plan import Plan
@@ -80,7 +81,7 @@ class Engine:
             spec.may_stop_early,
         )
         self.policy = self.run.policy_for(graph, timeline)
-        take_peak_memory(model.distribute_strategy)
+        take_peak_memory(strategy_of(model))
         self.size = BatchSize(settings, model, spec.batch_size, self.run.dense, spec.from_source)
         self.run.log_change(self.policy.cost, None)
         self.run.recorder.open_fit(epochs.start, self._cost_entry())
@@ -89,7 +90,7 @@ class Engine:
         examples = None if steps is None else steps * spec.batch_size
         self.progress = Progress(epochs.start, examples, epochs.start)
         self.stop_requested = self.stop_agreed = self._is_over = False
-        self.feed = feed or Feed(model.distribute_strategy)
+        self.feed = feed or Feed(strategy_of(model))
         self._stepper = Stepper(model, self.feed, self.size, spec.steps)
         self._evaluation: Evaluation | None = None
         self._until: float | None = None
@@ -111,9 +112,9 @@ class Engine:
             if calibration or size.current != before or stepper.expected >= self._until:
                 self._decide(None)
         self.progress.batches += self.feed.taken
-        if worker_count(self.model.distribute_strategy) == 1:
+        if worker_count(strategy_of(self.model)) == 1:
             self.stop_agreed = self.stop_requested
-        if self.feed.cursor.ended and not self.feed.taken:
+        if self.feed.has_ended and not self.feed.taken:
             raise StopIteration
         return stepper.logs
 
@@ -148,7 +149,7 @@ class Engine:
         # A little early, as rounding must not make it late; an epoch's end is a decision anyway.
         event = policy.next_event(position)
         self._until = progress.examples_at(event) - 1e-6 if event < progress.epoch + 1 else math.inf
-        if worker_count(self.model.distribute_strategy) > 1:
+        if worker_count(strategy_of(self.model)) > 1:
             self._until = min(self._until, progress.examples + STOP_POLL_STEPS * self.size.current)
 
     def _coefficient(self) -> float:
@@ -165,7 +166,7 @@ class Engine:
     def _decide(self, position: float | None) -> None:
         progress = self.progress
         self._read()
-        self.stop_agreed = bool(gather(self.model.distribute_strategy, self.stop_requested).any())
+        self.stop_agreed = bool(gather(strategy_of(self.model), self.stop_requested).any())
         before, progress.position = progress.position, position or progress.reached()
         if progress.position > before:
             self._advance(before, progress.position)
@@ -184,7 +185,7 @@ class Engine:
         model = self.model
         gradients = [v for optimizer in optimizers_of(model) for v in accumulators(optimizer)]
         drifting = [*model.non_trainable_weights, *gradients]
-        for variable, mean in mean_over_replicas(model.distribute_strategy, drifting):
+        for variable, mean in mean_over_replicas(strategy_of(model), drifting):
             variable.assign(mean)
 
     def _rebuild(self, plan: Plan) -> None:
@@ -195,7 +196,7 @@ class Engine:
         epochs_left = 0 if self._is_over else self.spec.epochs.stop - progress.position
         more = epochs_left > 0 and not self.model.stop_training and data is not None
         started, old, was_whole = time.perf_counter(), policy.graph, policy.front is None
-        peak = take_peak_memory(self.model.distribute_strategy)
+        peak = take_peak_memory(strategy_of(self.model))
         self.size.memory.correct(policy.cost, self.size.current, peak)
         self._evaluation = None
         if policy.cost == policy.dense:  # Without a budget, the first rebuild is the cut.
@@ -210,7 +211,7 @@ class Engine:
                 if more:
                     self._stepper.trace()
         except Exception as error:
-            if worker_count(self.model.distribute_strategy) > 1 and not isinstance(error, Mismatch):
+            if worker_count(strategy_of(self.model)) > 1 and not isinstance(error, Mismatch):
                 raise  # The other workers may have succeeded, and can't train with this one.
             goes_on = isinstance(error, Mismatch) and error.exclude_layer()
             policy.start_over(self._monitor.analyze(), progress.position)

@@ -7,8 +7,10 @@ from typing import Any
 
 import keras
 
-from keras_prunetrain.backends import Feed, worker_count
+from keras_prunetrain.backends import Feed, loop_functions, worker_count
 from keras_prunetrain.graph.flatten import require_model
+from keras_prunetrain.internals.compatibility import require_tensorflow
+from keras_prunetrain.internals.strategy import strategy_of
 from keras_prunetrain.internals.trainer import building_from
 from keras_prunetrain.settings import Settings
 from keras_prunetrain.training.callback_gate import CallbackGate
@@ -43,8 +45,9 @@ class FitAdapter:
     def connect(self, model: Any, callbacks: Any) -> None:
         """Call it when a list of callbacks is given its model."""
         self._model, self._callbacks, self._engine = model, callbacks, None
+        train = loop_functions(model, train=self._train)
         patches = self._patches = LoopPatches(model, callbacks)
-        patches.after("on_train_batch_begin", lambda: {"train_function": self._train})
+        patches.after("on_train_batch_begin", lambda: train)
         patches.after("on_train_batch_end", self._before_validation, self._judging)
         patches.after("on_test_batch_begin", self._validation)
         patches.after("on_test_begin")
@@ -60,7 +63,8 @@ class FitAdapter:
                 "Put PruneTrainCallback in the `callbacks` of `fit`; it can't be called by hand."
             )
         check(self._model, self._callbacks.callbacks)
-        if self._engine is None and worker_count(self._model.distribute_strategy) > 1:
+        if self._engine is None and worker_count(strategy_of(self._model)) > 1:
+            require_tensorflow("Pruning on several workers", "train in one process")
             raise ValueError(
                 "Keras's own `fit` doesn't work on several workers. Use `keras_prunetrain.fit`."
             )
@@ -96,7 +100,7 @@ class FitAdapter:
     def _start(self, iterator: Any, quota: int) -> Engine:
         """Only the first batches show the batch size, and the length of a short stream."""
         model, params = self._model, self._callbacks.params
-        feed = Feed(model.distribute_strategy)
+        feed = Feed(strategy_of(model))
         feed.start(iterator, quota, self._is_last)
         steps, epochs = params.get("steps"), range(self._epoch, params["epochs"])
         counted = COUNTED_STEPS if steps is None and len(epochs) == 1 else 0
@@ -107,7 +111,7 @@ class FitAdapter:
 
     def _before_validation(self) -> dict[str, Any]:
         model = self._model
-        is_shared = model.distribute_strategy.num_replicas_in_sync > 1
+        is_shared = strategy_of(model).num_replicas_in_sync > 1
         if self._engine is None or not (is_shared and (self._is_last or model.stop_training)):
             return {}
         return building_from(self._model, self._engine.spec.example)
@@ -123,7 +127,9 @@ class FitAdapter:
         return self._judging()
 
     def _validation(self) -> dict[str, Any]:
-        return {} if self._engine is None else {"test_function": self._engine.validate}
+        return (
+            {} if self._engine is None else loop_functions(self._model, test=self._engine.validate)
+        )
 
     def finish_training(self) -> None:
         if self._is_training and self._engine is not None:
@@ -154,6 +160,12 @@ def may_stop_early(callbacks: Sequence[Any]) -> bool:
 def check(model: Any, callbacks: Sequence[Any]) -> None:
     """Refuses a model or a list of callbacks that can't work."""
     require_model(model)
+    if isinstance(keras.distribution.distribution(), keras.distribution.ModelParallel):
+        raise ValueError(
+            "ModelParallel can't share out widths that pruning has changed. Use DataParallel."
+        )
+    if keras.config.is_nnx_enabled():
+        raise ValueError("Pruning doesn't work with Flax NNX. Unset KERAS_NNX_ENABLED.")
     if any(isinstance(callback, keras.callbacks.BackupAndRestore) for callback in callbacks):
         raise ValueError(
             "BackupAndRestore can't restore a model whose shape changes. Use "

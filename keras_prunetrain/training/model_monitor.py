@@ -7,6 +7,7 @@ import keras
 
 from keras_prunetrain.graph.tracing.tracers import build_for_data
 from keras_prunetrain.internals.optimizers import cover, note_optimizers
+from keras_prunetrain.internals.strategy import strategy_of
 from keras_prunetrain.internals.trainer import build_training_state
 from keras_prunetrain.policy.plan import Prunable
 from keras_prunetrain.surgery.architecture import Architecture
@@ -30,7 +31,7 @@ class ModelMonitor:
     def build(self) -> None:
         model, spec = self._model, self._spec
         build_training_state(model, spec.example)
-        replicas = model.distribute_strategy.num_replicas_in_sync
+        replicas = strategy_of(model).num_replicas_in_sync
         build_for_data(model, spec.example, -(-spec.batch_size // replicas))
 
     def analyze(self) -> Prunable:
@@ -38,7 +39,7 @@ class ModelMonitor:
         owner, model = self.architecture, self._model
         graph = owner.graph(self._exclude, self._input_shapes)
         note_optimizers(model, [optimizer for optimizer, _ in graph.flat.applied])
-        with model.distribute_strategy.scope():
+        with strategy_of(model).scope():
             for pair in graph.flat.applied or [(model.optimizer, model.trainable_variables)]:
                 cover(*pair)
         self._version, self._restores, self._record = owner.version, owner.restores, owner.record

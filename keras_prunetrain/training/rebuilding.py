@@ -5,6 +5,7 @@ from typing import Any
 
 from keras_prunetrain.backends import Mismatch, OutputCheck, as_silenced, gather
 from keras_prunetrain.graph.example import example_for
+from keras_prunetrain.internals.strategy import strategy_of
 from keras_prunetrain.internals.sublayers import walk
 from keras_prunetrain.policy.base import Policy
 from keras_prunetrain.policy.plan import Plan
@@ -25,5 +26,5 @@ def shrink(architecture: Architecture, policy: Policy, plan: Plan, data: Any) ->
     culprit = check.culprit()
     # Each worker has data of its own, and all must do the same.
     own = next((index for index, layer in enumerate(layers) if layer is culprit), -1)
-    if (index := int(gather(model.distribute_strategy, own).max())) >= 0:
+    if (index := int(gather(strategy_of(model), own).max())) >= 0:
         raise Mismatch(layers[index])

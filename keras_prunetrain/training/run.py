@@ -6,6 +6,7 @@ from typing import Any
 from keras_prunetrain.backends import compare_speed, worker_index
 from keras_prunetrain.graph.cost import Cost
 from keras_prunetrain.graph.example import example_for, leaves
+from keras_prunetrain.internals.strategy import strategy_of
 from keras_prunetrain.internals.trainer import overrides
 from keras_prunetrain.policy.base import Policy
 from keras_prunetrain.policy.budget import Budget
@@ -37,7 +38,7 @@ class Run:
         guess = is_trained(binding.variable for binding in graph.bindings)
         self.began_trained = guess if settings.pretrained is None else bool(settings.pretrained)
         self.coefficient: float | None = None
-        verbose = settings.verbose and worker_index(graph.model.distribute_strategy) == 0
+        verbose = settings.verbose and worker_index(strategy_of(graph.model)) == 0
         self.recorder = Recorder(graph, architecture.origins, settings.to_json(), verbose)
         self._settings = settings
 

@@ -11,11 +11,14 @@ from keras_prunetrain.backends import (
     Feed,
     SplitModel,
     features_at,
+    forward_kernels,
     gather,
     sum_over_workers,
+    try_out,
     worker_count,
 )
 from keras_prunetrain.graph.example import leaves
+from keras_prunetrain.internals.strategy import strategy_of
 from keras_prunetrain.internals.trainer import overrides
 from keras_prunetrain.policy.constants import DRIFT_EXAMPLES
 from keras_prunetrain.policy.head import find_head
@@ -35,7 +38,7 @@ class WarmStart:
     def __init__(self, model: Any, feed: Feed, spec: FitSpec, is_fast: bool) -> None:
         self._model, self._feed, self._steps, self._is_fast = model, feed, spec.steps, is_fast
         self._examples = len(spec.epochs) * (spec.steps or np.inf) * spec.batch_size
-        self._strategy = model.distribute_strategy
+        self._strategy = strategy_of(model)
 
     def _all(self, holds: bool) -> bool:
         return bool(gather(self._strategy, holds).all())
@@ -54,12 +57,13 @@ class WarmStart:
         is_uniform = sizes == {tuple(tensor.size[1:] for tensor in graph.flat.inputs)}
         if not self._all(is_uniform):
             return None
-        features = cache(partial(features_at, graph, stem, parts=parts, is_fast=self._is_fast))
+        features = cache(partial(features_at, graph, stem, parts=parts))
 
         def drift_at(size: Size) -> float:
             try:
-                smaller = features(size)
-                value = drift(features(stem.size), smaller)
+                with forward_kernels(graph, self._is_fast):
+                    smaller = features(size)
+                    value = drift(features(stem.size), smaller)
             except Exception:  # Some layer takes only the size that it was built for.
                 value = np.inf
             return float(gather(self._strategy, min(value, 1e9)).mean())
@@ -69,7 +73,7 @@ class WarmStart:
         try:
             with architecture.changing():
                 architecture.resize(graph, stem, size)
-                self._model(keras.utils.unpack_x_y_sample_weight(parts[0])[0], training=False)
+                try_out(self._model, keras.utils.unpack_x_y_sample_weight(parts[0])[0])
         except Exception:  # A layer or a handle insists on its size. The model is as it was.
             return None
         return (

@@ -1,23 +1,16 @@
 import keras
 import pytest
 
-from keras_prunetrain import GroupLasso, PruneTrainCallback, analyze, fit
-from tests.helpers import batches, chain, finish, images, start
+from keras_prunetrain import GroupLasso, PruneTrainCallback
+from tests.helpers import chain, finish, images, start
 
 X, Y = images(8)
 
 
-def test_another_backend_is_refused_before_the_first_step(monkeypatch):
-    model = chain()
-    monkeypatch.setattr(keras.backend, "backend", lambda: "jax")
-    for use in (
-        lambda: model.fit(X, Y, callbacks=[PruneTrainCallback()], verbose=0),
-        lambda: fit(model, batches(X, Y)),
-        lambda: analyze(model),
-    ):
-        with pytest.raises(RuntimeError, match="KERAS_BACKEND=tensorflow.*jax"):
-            use()
-    assert int(model.optimizer.iterations) == 0
+@pytest.mark.slow
+def test_pytorchs_backend_is_refused():
+    script = "import keras; keras.backend.backend = lambda: 'torch'; import keras_prunetrain"
+    assert "tensorflow or jax before Keras is imported" in finish(start("-c", script), code=1)
 
 
 def test_a_missing_private_attribute_is_named():

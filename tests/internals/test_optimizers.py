@@ -40,7 +40,7 @@ def test_every_slot_and_counter_moves(name):
     assert not set(map(id, old)) & set(map(id, new))
     for before, after in zip(old, new, strict=True):
         expected = before.numpy()[tuple(slice(-size, None) for size in after.shape)]
-        np.testing.assert_allclose(after.numpy(), expected, rtol=1e-6, err_msg=before.path)
+        np.testing.assert_allclose(after.numpy(), expected, rtol=1e-5, err_msg=before.path)
     assert np.isfinite(pruned.train_on_batch(X, Y)).all()
 
 

@@ -4,8 +4,6 @@ import numpy as np
 import pytest
 
 from keras_prunetrain import analyze, build_model, prune, width_spec
-from keras_prunetrain.cli import options
-from keras_prunetrain.data import AUGMENTATIONS
 from keras_prunetrain.models.catalog import MODELS
 from tests.helpers import ROOT, kill, zero
 
@@ -33,7 +31,11 @@ def test_the_shipped_widths_build_the_network_that_the_benchmarks_describe():
     assert round(analyze(pruned).flops / analyze(dense).flops, 3) == 0.374
 
 
+@pytest.mark.tensorflow
 def test_the_command_offers_what_exists():
+    from keras_prunetrain.cli import options
+    from keras_prunetrain.data import AUGMENTATIONS
+
     assert set(options.MODELS) == set(MODELS)
     assert set(options.AUGMENTATIONS) == set(AUGMENTATIONS)
 

@@ -6,7 +6,7 @@ import pytest
 from keras import layers
 
 from keras_prunetrain import analyze, width_spec
-from keras_prunetrain.backends.tensorflow.fading import silence
+from keras_prunetrain.backends import silence
 from keras_prunetrain.graph.cost import Cost, term_sizes
 from keras_prunetrain.policy.importance import PRETRAINED, is_trained, level_layers
 from keras_prunetrain.policy.objective import MACS

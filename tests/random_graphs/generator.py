@@ -10,7 +10,6 @@ from tests.random_graphs import weights
 from tests.random_graphs.builder import Builder, Flow
 from tests.random_graphs.catalogue import PARTS, grow
 from tests.random_graphs.parts import (  # noqa: F401 (importing them fills the catalogue)
-    code,
     convolutions,
     merges,
     mixing,
@@ -19,6 +18,9 @@ from tests.random_graphs.parts import (  # noqa: F401 (importing them fills the 
     state,
     structure,
 )
+
+if keras.backend.backend() == "tensorflow":  # No other follows the user's code.
+    from tests.random_graphs.parts import code  # noqa: F401
 
 SETTINGS = (
     *("1d", "2d", "3d", "channels_first", "channels_last", "unknown_size"),

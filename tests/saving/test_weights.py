@@ -147,7 +147,8 @@ def test_a_new_process_loads_them(tmp_path):
     pruned.save_weights(tmp_path / "pruned.weights.h5")
     script = (
         "import sys, keras_prunetrain; from tests.helpers import chain, images; "
-        "print(keras_prunetrain.load_weights(chain(), sys.argv[1])(images(64)[0]).numpy().sum())"
+        "model = keras_prunetrain.load_weights(chain(), sys.argv[1]); "
+        "print(model.predict(images(64)[0], verbose=0).sum())"
     )
     output = finish(start("-c", script, tmp_path / "pruned.weights.h5"))
     assert float(output.split()[-1]) == pytest.approx(float(np.sum(pruned(X))), rel=1e-4)

@@ -6,7 +6,7 @@ import pytest
 from keras import layers
 
 from keras_prunetrain import PruneTrainCallback, analyze, register_rule
-from tests.helpers import LOSS, chain, images, residual, served
+from tests.helpers import LOSS, assert_exports, chain, images, residual
 
 X, Y = images(64)
 
@@ -54,8 +54,7 @@ def test_a_nested_encoder_and_decoder(tmp_path):
     codes = assert_usable(encoder, X, tmp_path)
     assert codes.shape[-1] == decoder.input_shape[-1] < 64
     np.testing.assert_allclose(assert_usable(decoder, codes, tmp_path), model(X), atol=1e-5)
-    encoder.export(tmp_path / "export", verbose=False)
-    np.testing.assert_allclose(served(tmp_path / "export", X), codes, atol=1e-5)
+    assert_exports(encoder, tmp_path / "export", X, codes, atol=1e-5)
 
 
 def test_models_on_the_same_layers_lose_their_branches_too(tmp_path):

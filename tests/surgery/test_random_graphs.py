@@ -11,12 +11,10 @@ from contextlib import contextmanager
 import keras
 import numpy as np
 import pytest
-import tensorflow as tf
 from keras import layers
 
 import keras_prunetrain
-from keras_prunetrain.backends.tensorflow.fading import as_silenced, silence
-from keras_prunetrain.backends.tensorflow.private.gradients import uses_onednn
+from keras_prunetrain.backends import as_silenced, silence
 from keras_prunetrain.graph.cost import Cost
 from keras_prunetrain.internals.hollowing import is_hollow
 from keras_prunetrain.policy.objective import MACS
@@ -25,6 +23,7 @@ from keras_prunetrain.policy.scores import Scores
 from keras_prunetrain.policy.search import Search
 from keras_prunetrain.policy.switches import Switches
 from keras_prunetrain.surgery.architecture import Architecture
+from tests.helpers import ON_TENSORFLOW
 from tests.random_graphs.catalogue import PARTS
 from tests.random_graphs.generator import ALL_PARTS, generate
 
@@ -46,8 +45,11 @@ def random_case(seed):
     try:
         yield case
     except Exception as error:
-        if re.search("only supports (the )?ND?HWC", str(error)) and not uses_onednn():
-            pytest.skip("Without oneDNN, the CPU lacks some channels-first convolutions.")
+        if re.search("only supports (the )?ND?HWC", str(error)):
+            from keras_prunetrain.backends.tensorflow.private.gradients import uses_onednn
+
+            if not uses_onednn():
+                pytest.skip("Without oneDNN, the CPU lacks some channels-first convolutions.")
         error.add_note(str(case))
         raise
 
@@ -172,8 +174,8 @@ def steps_taken(case, jit_compile, *callbacks):
     targets = keras.tree.map_structure(np.ones_like, run(model, case.inputs))
     model.compile(keras.optimizers.SGD(1e-3), "mse", jit_compile=jit_compile)
     start = [weight.numpy() for weight in model.weights]
-    data = tf.data.Dataset.from_tensors(keras.tree.lists_to_tuples((case.inputs, targets)))
-    model.fit(data.repeat(3), shuffle=False, callbacks=list(callbacks), verbose=0)
+    data = keras.tree.map_structure(lambda x: np.concatenate([x] * 3), (case.inputs, targets))
+    model.fit(*data, batch_size=2, shuffle=False, callbacks=list(callbacks), verbose=0)
     moves = [weight.numpy() - value for weight, value in zip(model.weights, start, strict=True)]
     for variable, value in before:
         variable.assign(value)
@@ -192,11 +194,14 @@ def assert_the_fast_step_equals_the_stock_one(case, jit_compile):
 def test_a_pruned_graph_trains_as_in_stock_keras(seed):
     with random_case(seed) as case:
         fade_and_cut(case, branch_scores=0.0)
-        assert_the_fast_step_equals_the_stock_one(case, jit_compile=seed % 3 == 1)
+        assert_the_fast_step_equals_the_stock_one(
+            case, jit_compile=seed % 3 == 1 or not ON_TENSORFLOW
+        )
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("turn", [0, *(pytest.param(i, marks=pytest.mark.slow) for i in (1, 2))])
+@pytest.mark.tensorflow
 def test_so_does_one_with_an_emptied_block_of_the_users(turn):
     with random_case(sorted(PARTS).index("own_residual_block") + turn * len(PARTS)) as case:
         assert_outputs(case.model, case.inputs, fade_and_cut(case, branch_scores=0.0))
@@ -204,6 +209,7 @@ def test_so_does_one_with_an_emptied_block_of_the_users(turn):
         assert_the_fast_step_equals_the_stock_one(case, jit_compile=turn == 1)
 
 
+@pytest.mark.tensorflow
 def test_the_default_seeds_use_every_part_and_leave_work_to_do():
     cases = [generate(seed) for seed in DEFAULT_SEEDS]
     assert {name for case in cases for name in case.parts} == ALL_PARTS

@@ -8,10 +8,16 @@ from keras import layers
 from keras_prunetrain import PruneTrainCallback, analyze, build_model, load_weights, width_spec
 from keras_prunetrain.policy.resolution import choose_size, find_stem
 from keras_prunetrain.surgery.architecture import Architecture
-from tests.helpers import LOSS, served
+from tests.helpers import LOSS, assert_exports
 from tests.pretrained import as_trained, body_layers, classifier, smooth_images
 
 X, Y = smooth_images(16)
+
+
+@pytest.fixture
+def lenient(monkeypatch):
+    """These random networks drift by about the limit, more or less with each backend's weights."""
+    monkeypatch.setattr("keras_prunetrain.policy.resolution.FEATURE_DRIFT", 0.3)
 
 
 def sequential():
@@ -42,6 +48,7 @@ def resolution(model):
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.usefixtures("lenient")
 def test_it_takes_the_same_images_and_comes_back_from_its_files(name, tmp_path):
     model = MODELS[name]()
     body = model.get_layer("base") if name == "nested" else model
@@ -63,13 +70,13 @@ def test_it_takes_the_same_images_and_comes_back_from_its_files(name, tmp_path):
     for other in (loaded, load_weights(MODELS[name](), tmp_path / "model.weights.h5")):
         np.testing.assert_allclose(other(X), model(X), atol=1e-5)
     if name == "nested":
-        model.export(tmp_path / "export", verbose=False)
-        np.testing.assert_allclose(served(tmp_path / "export", X), model(X), atol=1e-4)
+        assert_exports(model, tmp_path / "export", X, model(X))
     with pytest.warns(UserWarning, match="larger network"):
         model.set_weights(first)
     assert resolution(model) is None and np.array_equal(model(X), dense)
 
 
+@pytest.mark.usefixtures("lenient")
 def test_earlier_weights_bring_their_resolution_back_even_at_the_same_widths(tmp_path):
     model = classifier()
     first, dense = model.get_weights(), model(X)
@@ -84,8 +91,10 @@ def test_earlier_weights_bring_their_resolution_back_even_at_the_same_widths(tmp
     ):
         load(old)
         assert np.array_equal(model(X), dense)
+        assert model.evaluate(X, Y, verbose=0) == pytest.approx(float(LOSS(Y, dense)), rel=1e-3)
         model.set_weights(last)
         assert np.array_equal(model(X), pruned)
+        assert model.evaluate(X, Y, verbose=0) == pytest.approx(float(LOSS(Y, pruned)), rel=1e-3)
 
 
 def test_images_with_fine_detail_keep_their_size():

@@ -8,7 +8,7 @@ import pytest
 from keras import layers
 
 from keras_prunetrain import PruneTrainCallback, analyze, build_model, fit, load_weights, width_spec
-from keras_prunetrain.backends.tensorflow.fading import silence
+from keras_prunetrain.backends import silence
 from keras_prunetrain.exporting.folding import fold_batch_norm
 from keras_prunetrain.graph.cost import Cost
 from keras_prunetrain.policy.dead import dead_plan
@@ -18,7 +18,15 @@ from keras_prunetrain.policy.scores import Scores
 from keras_prunetrain.policy.search import Search, choose_skips
 from keras_prunetrain.policy.switches import Switches
 from keras_prunetrain.surgery.prune import smaller_copy
-from tests.helpers import LOSS, assert_same_weights, batches, deep_stack, images, served, zero
+from tests.helpers import (
+    LOSS,
+    assert_exports,
+    assert_same_weights,
+    batches,
+    deep_stack,
+    images,
+    zero,
+)
 
 X, Y = images(48)
 
@@ -160,11 +168,10 @@ def test_training_saving_and_going_back(make, tmp_path):
 
     model.save(tmp_path / "model.keras")
     model.save_weights(tmp_path / "model.weights.h5")
-    model.export(tmp_path / "served", verbose=False)
+    assert_exports(model, tmp_path / "served", X, model(X), atol=1e-5)
     for outputs in (
         keras.models.load_model(tmp_path / "model.keras")(X),
         load_weights(make(deep_stack()), tmp_path / "model.weights.h5")(X),
-        served(tmp_path / "served", X),
     ):
         np.testing.assert_allclose(outputs, model(X), atol=1e-5)
     stored = sum(path.stat().st_size for path in (tmp_path / "served/variables").glob("*.data*"))
@@ -205,6 +212,7 @@ def test_a_trained_network_keeps_its_layers():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("options", [{"interval": 1}, {"interval": 1, "prune_epoch": 5}])
+@pytest.mark.tensorflow
 def test_a_run_resumes_within_the_fade(options, tmp_path):
     def train(folder, *callbacks):
         keras.utils.set_random_seed(0)
@@ -243,8 +251,8 @@ def test_on_two_replicas(policy, mirrored):
         for layer in stack[:-1]:
             layer.dtype_policy = policy
         model = compiled(sequential(stack))
-    logs = model.fit(
-        batches(X, Y)(8), epochs=8, verbose=0, shuffle=False, callbacks=[PruneTrainCallback()]
-    ).history
+        logs = model.fit(
+            X, Y, 8, epochs=8, verbose=0, shuffle=False, callbacks=[PruneTrainCallback()]
+        ).history
     assert len(convolutions(model)) == 3 and logs["loss"][-1] < logs["loss"][0] / 2
     assert model.get_layer("conv3").dtype_policy.name == policy

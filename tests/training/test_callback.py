@@ -1,3 +1,4 @@
+import itertools
 import re
 
 import keras
@@ -6,16 +7,17 @@ import pytest
 from keras import layers
 
 from keras_prunetrain import PruneTrainCallback, analyze
-from keras_prunetrain.backends.tensorflow.stepper import Stepper
+from keras_prunetrain.backends import Stepper
 from tests.helpers import (
     LOSS,
+    ON_TENSORFLOW,
+    assert_exports,
     assert_same_weights,
     batches,
     chain,
     images,
     kill,
     residual,
-    served,
     zero,
 )
 
@@ -50,10 +52,16 @@ def test_the_users_model_becomes_the_pruned_network(make, tmp_path, capsys):
     np.testing.assert_allclose(
         keras.models.load_model(tmp_path / "model.keras")(X), expected, atol=1e-4
     )
-    model.export(tmp_path / "export", verbose=False)
-    np.testing.assert_allclose(served(tmp_path / "export", X), expected, atol=1e-4)
+    assert_exports(model, tmp_path / "export", X, expected)
     assert "flops_ratio" not in model.fit(X, Y, verbose=0).history
     assert train(model, callback=PruneTrainCallback(target_flops=0.9))["flops_ratio"][0] <= 0.9
+
+
+def stream(size):
+    """Of unknown length."""
+    if ON_TENSORFLOW:
+        return batches(X, Y)(size).filter(lambda *_: True)
+    return ((X[i : i + size], Y[i : i + size]) for i in range(0, len(X), size))
 
 
 class Batches(keras.utils.PyDataset):
@@ -73,9 +81,9 @@ class Batches(keras.utils.PyDataset):
             lambda: (X, Y),
             {"class_weight": {0: 1.0, 1: 2.0, 2: 0.5}, "epochs": 4, "initial_epoch": 2},
         ),
-        (lambda: (batches(X, Y)(16).repeat(),), {"steps_per_epoch": 5}),
-        (lambda: (batches(X, Y)(16).filter(lambda *_: True),), {}),
-        (lambda: (batches(X, Y)(16).filter(lambda *_: True),), {"epochs": 3}),
+        (lambda: ((Batches()[i % 8] for i in itertools.count()),), {"steps_per_epoch": 5}),
+        (lambda: (stream(16),), {}),
+        pytest.param(lambda: (stream(16),), {"epochs": 3}, marks=pytest.mark.tensorflow),
         (lambda: (Batches(),), {}),
         (lambda: ((Batches()[i] for i in range(8)),), {}),
     ],
@@ -96,19 +104,18 @@ def test_every_kind_of_input_shrinks(data, arguments):
 
 
 def test_a_short_stream_trains_as_if_its_length_were_known():
-    def weights(data):
+    def weights(*data, **arguments):
         keras.utils.set_random_seed(0)
-        train(model := chain(), data)
+        train(model := chain(), *data, shuffle=False, **arguments)
         return model.get_weights()
 
-    data = batches(X, Y)(8)
-    assert_same_weights(weights(data.filter(lambda *_: True)), weights(data))
+    assert_same_weights(weights(stream(8)), weights(X, Y, batch_size=8))
 
 
 def test_a_stream_that_ends_before_the_fade_is_not_cut(monkeypatch):
-    monkeypatch.setattr("keras_prunetrain.backends.tensorflow.batches.feed.LOOKAHEAD_BYTES", 0)
+    monkeypatch.setattr("keras_prunetrain.backends.lookahead.LOOKAHEAD_BYTES", 0)
     with pytest.warns(UserWarning, match="budget not yet reached"):
-        assert train(chain(), batches(X, Y)(32).filter(lambda *_: True))["flops_ratio"] == [1]
+        assert train(chain(), stream(32))["flops_ratio"] == [1]
 
 
 @pytest.mark.slow
@@ -119,8 +126,9 @@ def test_steps_per_execution_changes_nothing(options):
         keras.utils.set_random_seed(0)
         schedule = keras.optimizers.schedules.PolynomialDecay(0.05, 100)
         models.append(chain(keras.optimizers.SGD(schedule), steps_per_execution=steps))
-        data, callback = batches(X[:123], Y[:123])(8), PruneTrainCallback(interval=0.4, **options)
-        logs.append(train(models[-1], data, epochs=3, validation_data=data, callback=callback))
+        data, callback = (X[:123], Y[:123]), PruneTrainCallback(interval=0.4, **options)
+        arguments = {"epochs": 3, "batch_size": 8, "shuffle": False, "validation_data": data}
+        logs.append(train(models[-1], *data, callback=callback, **arguments))
     assert_same_weights(*(model.get_weights() for model in models), atol=1e-6)
     assert logs[0]["batch_size"][-1] == options.get("max_batch_size", 8)
     assert logs[0] == {key: pytest.approx(values, rel=1e-4) for key, values in logs[1].items()}
@@ -167,6 +175,7 @@ def test_a_frozen_backbone_stays_and_the_reachable_figure_is_given():
     assert len(model.trainable_weights) == 6
 
 
+@pytest.mark.tensorflow
 def test_a_model_that_cant_be_traced_is_refused_before_the_first_step():
     class Net(keras.Model):
         def __init__(self):

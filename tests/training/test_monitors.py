@@ -34,7 +34,7 @@ def train(model, callbacks, epochs, by_driver=False):
     [
         ({}, False),
         ({"interval": 1}, False),
-        pytest.param({"interval": 1}, True, marks=slow),
+        pytest.param({"interval": 1}, True, marks=[slow, pytest.mark.tensorflow]),
         pytest.param({"dense_epochs": 2}, False, marks=slow),
         pytest.param({"interval": 1, "prune_epoch": 5}, False, marks=slow),
     ],

@@ -11,7 +11,11 @@ X, Y = images(64)
 
 @pytest.mark.parametrize(
     "way",
-    ["initial_epoch", *(pytest.param(w, marks=pytest.mark.slow) for w in ("from zero", "driver"))],
+    [
+        "initial_epoch",
+        pytest.param("from zero", marks=pytest.mark.slow),
+        pytest.param("driver", marks=[pytest.mark.slow, pytest.mark.tensorflow]),
+    ],
 )
 def test_one_callback_keeps_one_budget(way, tmp_path):
     model, callback, ratios = chain(), PruneTrainCallback(verbose=False), []

@@ -12,7 +12,7 @@ import pytest
 from keras import layers
 
 from keras_prunetrain import PruneTrainCallback, analyze, load_weights
-from tests.helpers import LOSS, images, residual, served
+from tests.helpers import LOSS, assert_exports, images, residual
 
 X, Y = images(48)
 TARGET = 0.3
@@ -135,8 +135,7 @@ class User:
         assert loss == pytest.approx(float(LOSS(Y, self.outputs())), rel=1e-3, abs=1e-5)
 
     def export(self):
-        self.model.export(self.folder / "export", verbose=False)
-        np.testing.assert_allclose(served(self.folder / "export", X), self.outputs(), atol=1e-4)
+        assert_exports(self.model, self.folder / "export", X, self.outputs())
 
     def check(self):
         model, features = self.model, self.base.predict(X, batch_size=48, verbose=0)

@@ -2,18 +2,18 @@
 
 import signal
 import sys
+from contextlib import nullcontext
 
 import keras
 import numpy as np
 import pytest
-import tensorflow as tf
 from keras import layers
 
 from keras_prunetrain import PruneTrainCallback, fit
 from keras_prunetrain.policy.head import find_head
 from keras_prunetrain.policy.plan import Prunable
 from keras_prunetrain.training.callback import adapter_of
-from tests.helpers import LOSS, assert_same_weights, batches
+from tests.helpers import LOSS, ON_TENSORFLOW, assert_same_weights, batches
 from tests.pretrained import as_trained, body_layers, classifier, smooth_images
 
 X, Y = smooth_images()
@@ -50,7 +50,7 @@ def test_the_head_alone_is_fitted_before_the_first_step(name, capsys):
     before = [v.numpy() for v in body]
     assert "48 examples" in train(model, **STILL)
     assert capsys.readouterr().out.count("PruneTrain: fitted the new head") == 1
-    assert (model(X).numpy().argmax(1) == Y).mean() > 0.95
+    assert (np.argmax(model(X), 1) == Y).mean() > 0.95
     assert_same_weights(before, body)
 
 
@@ -62,6 +62,7 @@ def test_it_is_fitted_with_the_users_loss_and_weights():
     assert np.abs(model(X) - targets).mean() < 0.2 * targets.std()
 
 
+@pytest.mark.tensorflow
 def test_a_subclassed_model_gets_it_too():
     class Net(keras.Model):
         def __init__(self):
@@ -123,7 +124,11 @@ def test_the_batches_that_were_looked_at_are_trained_on_in_their_order(steps):
     seen = []
 
     def loss(y, logits):
-        tf.numpy_function(lambda y: seen.extend(y.tolist()), [y], [], stateful=True)
+        if ON_TENSORFLOW:
+            tf = pytest.importorskip("tensorflow")
+            tf.numpy_function(lambda y: seen.extend(y.tolist()), [y], [], stateful=True)
+        elif not hasattr(y, "_trace"):  # The fit of the head is compiled, and the steps aren't.
+            seen.extend(y.tolist())
         return LOSS(y % 3, logits)
 
     model = still(loss=loss, steps_per_execution=steps, jit_compile=False)
@@ -158,7 +163,7 @@ def test_slow_batch_norm_ends_with_the_small_networks_statistics(fast_step):
     as_trained(norm)
     said = train(model, epochs=10, fast_step=fast_step, lower_resolution=False, target_flops=0.3)
     assert "momentum of 0.9 " in said and norm.momentum == 0.999
-    features = keras.Model(model.input, norm.input)(X, training=True).numpy()
+    features = np.array(keras.Model(model.input, norm.input)(X, training=True))
     np.testing.assert_allclose(norm.moving_mean, features.mean(0), atol=0.2 * features.std(0).max())
     assert np.max(norm.moving_variance) < 2 * features.var(0).max()
 
@@ -166,6 +171,7 @@ def test_slow_batch_norm_ends_with_the_small_networks_statistics(fast_step):
 @pytest.mark.parametrize(
     "steps", [1, *(pytest.param(n, marks=pytest.mark.slow) for n in (0, 8))], ids=str
 )
+@pytest.mark.tensorflow
 def test_a_run_that_ends_during_or_after_the_warm_start_resumes_to_the_same_weights(
     steps, tmp_path
 ):
@@ -192,10 +198,9 @@ def test_a_run_that_ends_during_or_after_the_warm_start_resumes_to_the_same_weig
 @pytest.mark.slow
 def test_two_replicas_get_the_head_that_one_does(mirrored):
     heads = []
-    for strategy in (tf.distribute.get_strategy(), mirrored):
-        with strategy.scope():
+    for scope in (nullcontext(), mirrored.scope()):
+        with scope:
             keras.utils.set_random_seed(0)
-            model = still()
-        train(model, **STILL)
+            train(model := still(), **STILL)
         heads.append(model.get_layer("logits").get_weights())
     assert_same_weights(*heads, atol=0.05 * np.abs(heads[0][0]).max())

@@ -1,12 +1,10 @@
 """Fading: scaling the switches of what was chosen down, until it changes no output."""
 
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
-from keras_prunetrain.backends.tensorflow.faded_norms import faded_norms
 from keras_prunetrain.policy.plan import Plan
 from keras_prunetrain.policy.switches import Switches
 
@@ -32,19 +30,6 @@ def fade(switches: Switches, masks: Any, factor: Any) -> None:
 
 def silence(switches: Switches, plan: Plan) -> None:
     fade(switches, switches.masks(plan, plan), 0.0)
-
-
-def fading_norms(switches: Switches, masks: Any, left: Any) -> AbstractContextManager[None]:
-    """In the block, norms count each fading channel by `left`, the share of its fade to go."""
-    if not switches.norms:
-        return nullcontext()
-    steady, moving = tf.unstack(masks[:, len(switches.slots) + len(switches.graph.redundant) :])
-    return faded_norms(switches.norms, steady + left * moving)
-
-
-def as_silenced(switches: Switches, plan: Plan) -> AbstractContextManager[None]:
-    """In the block, norms leave out the channels of `plan`."""
-    return fading_norms(switches, switches.masks(plan, plan), 0.0)
 
 
 def _passing_weights(convolution: Any, norm: Any) -> list[tuple[Any, Any]]:

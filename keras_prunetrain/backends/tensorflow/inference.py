@@ -1,59 +1,33 @@
-"""Measuring inference speed."""
+"""Running a model forward, outside the training step."""
 
-import statistics
-import time
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import keras
-import numpy as np
 import tensorflow as tf
 
-from keras_prunetrain.graph.example import filled, leaves
 
-BATCH_SIZES = (10, 100)
+def stateless(model: Any, function: Callable[..., Any]) -> Callable[..., Any]:
+    """For a few calls of `function`, which reads the variables of `model` and changes none."""
 
+    def run(*args: Any) -> Any:
+        with keras.StatelessScope():
+            return function(*args)
 
-def median_seconds(runs: Sequence[Callable[[], Any]], turns: int = 3) -> list[float]:
-    """Of each of `runs`, over a second or more. They take turns, so that noise hits all alike."""
-    times: list[list[float]] = [[] for _ in runs]
-    for run in runs:
-        run()
-    deadline = time.perf_counter() + 1
-    while len(times[0]) < turns or time.perf_counter() < deadline:
-        for run, own in zip(runs, times, strict=True):
-            started = time.perf_counter()
-            keras.tree.map_structure(np.asarray, run())
-            own.append(time.perf_counter() - started)
-    return [statistics.median(own) for own in times]
+    return run
 
 
-def model_speeds(
-    models: Sequence[Any], inputs: Any, batch_sizes: Sequence[int]
-) -> list[list[float]]:
-    """For each batch size, the images a second of each model. `inputs` has the specs of a batch."""
-    specs = [tf.TensorSpec((None, *x.shape[1:]), x.dtype) for x in leaves(inputs)]
+def traced(model: Any, function: Callable[..., Any]) -> Callable[..., Any]:
+    """For many calls, with batches of any size."""
 
-    def predict(model: Any, *tensors: Any) -> Any:
-        return model(filled(inputs, tensors), training=False)
+    @cache
+    def trace(*specs: Any) -> Any:
+        return tf.function(function, autograph=False).get_concrete_function(*specs)
 
-    functions = [
-        tf.function(partial(predict, model), autograph=False).get_concrete_function(*specs)
-        for model in models
-    ]
-    speeds = []
-    for batch_size in batch_sizes:
-        zeros = [tf.zeros((batch_size, *spec.shape[1:]), spec.dtype) for spec in specs]
-        seconds = median_seconds([partial(function, *zeros) for function in functions])
-        speeds.append([batch_size / own for own in seconds])
-    return speeds
+    return lambda *xs: trace(*(tf.TensorSpec((None, *x.shape[1:]), x.dtype) for x in xs))(*xs)
 
 
-def compare_speed(dense: Any, pruned: Any, inputs: Any) -> dict[str, dict[str, float]]:
-    """The run log's `inference` entry."""
-    speeds = model_speeds([dense, pruned], inputs, BATCH_SIZES)
-    return {
-        str(size): {"dense": before, "pruned": after}
-        for size, (before, after) in zip(BATCH_SIZES, speeds, strict=True)
-    }
+def try_out(model: Any, inputs: Any) -> None:
+    """Raises if the model doesn't run on `inputs`."""
+    model(inputs, training=False)

@@ -14,35 +14,13 @@ from keras_prunetrain.backends.tensorflow.kernels.mobile_kernels import depthwis
 from keras_prunetrain.backends.tensorflow.private.functions import methods_inlined, without_training
 from keras_prunetrain.graph.calls import Scope, Tensor
 from keras_prunetrain.graph.example import leaves
-from keras_prunetrain.graph.guards import guard, is_guarded
 from keras_prunetrain.internals.journal import Journal
-from keras_prunetrain.internals.nodes import graph_of
 from keras_prunetrain.internals.sublayers import walk
 from keras_prunetrain.policy.plan import Plan, Prunable
 
 # The size of the difference, against that of the outputs, by the precision of the arithmetic.
 TOLERANCES = {"bfloat16": 0.1, "float16": 0.02}
 TOLERANCE = 2e-3
-
-
-class Mismatch(Exception):
-    """`layer` gave other outputs after a rebuild than before it."""
-
-    def __init__(self, layer: Any) -> None:
-        super().__init__(f"Pruning changed the outputs of '{layer.name}' ({type(layer).__name__})")
-        self.layer = layer
-
-    def exclude_layer(self) -> bool:
-        """Keeps that layer's channels from now on. Returns whether that can change anything."""
-        if is_guarded(self.layer) or graph_of(self.layer) is not None:
-            return False
-        guard(self.layer)
-        warnings.warn(
-            f"{self}, so that rebuild was taken back. The channels that its own code touches "
-            "stay from now on, and the rest of the model is pruned.",
-            stacklevel=2,
-        )
-        return True
 
 
 class OutputCheck:

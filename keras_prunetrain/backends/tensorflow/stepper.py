@@ -1,88 +1,58 @@
 """Running the training steps from one decision to the next."""
 
 import time
-import warnings
 from dataclasses import replace
 from typing import Any
 
 import tensorflow as tf
 
+from keras_prunetrain.backends.step import Step, StepInputs
+from keras_prunetrain.backends.stepper import BaseStepper
 from keras_prunetrain.backends.tensorflow.batches.feed import Feed
 from keras_prunetrain.backends.tensorflow.distribution import worker_count
-from keras_prunetrain.backends.tensorflow.penalty import Penalty
 from keras_prunetrain.backends.tensorflow.private.distribute import separate_keys
 from keras_prunetrain.backends.tensorflow.runner import Runner, StepResult
-from keras_prunetrain.backends.tensorflow.train_step import StepInputs, StepTotals, TrainStep
+from keras_prunetrain.backends.tensorflow.train_step import StepTotals, TrainStep, on_device
 from keras_prunetrain.internals.optimizers import counters_of, optimizers_of
-from keras_prunetrain.policy.base import Policy
 from keras_prunetrain.policy.batch_size import BatchSize
 from keras_prunetrain.policy.progress import Progress
 
 
-class Stepper:
-    """Has the traced step and its totals on the device, which only `read` waits for.
+def loop_functions(model: Any, train: Any = None, test: Any = None) -> dict[str, Any]:
+    """The attributes with which Keras's loop calls `train` or `test`, on its iterator."""
+    return {"train_function": train} if train else {"test_function": test}
 
-    Attributes:
-        logs: Those of the last step.
-        expected: The examples so far in this epoch, as far as the host knows without asking.
-        times: For each call since the list was emptied: its seconds, and its steps.
-    """
+
+class Stepper(BaseStepper):
+    """Has the traced step and its totals on the device, which only `read` waits for."""
 
     def __init__(self, model: Any, feed: Feed, size: BatchSize, epoch_steps: int | None) -> None:
+        super().__init__(model, size, epoch_steps)
         separate_keys(model.distribute_strategy)
-        self._model, self._feed, self._size, self._epoch_steps = model, feed, size, epoch_steps
-        self._is_alone = worker_count(model.distribute_strategy) == 1
-        self._traced_for: Any = None
-        self.logs: Any = {}
-        self.times: list[tuple[float, int]] = []
+        self._feed, self._is_alone = feed, worker_count(model.distribute_strategy) == 1
 
-    def prepare(self, policy: Policy, progress: Progress, coefficient: float, setup: Any) -> None:
-        """Sets the step up for what `policy` wants now. Another `setup` outdates the trace."""
-        graph, size, position = policy.graph, self._size, progress.position
-        self._scores = scores = policy.totals
-        penalized = policy.is_penalized(position)
-        switches, base = policy.switches, size.base if size.may_grow else None
-        frozen = policy.front.variables if policy.front else []
-        momenta = policy.momenta(self._epoch_steps)
-        key = graph, penalized, switches, base, setup, len(frozen), len(momenta)
-        if key != self._traced_for:
-            layers = graph.layers if policy.settings.fast_step else []
-            penalty, traced = Penalty(graph) if penalized else None, graph.flat.traced_layers
-            step = TrainStep(self._model, penalty, switches, traced, layers, base, frozen, momenta)
-            stock = replace(step, fast_layers=[]).__call__ if layers else None
-            self._runner = Runner(self._model, self._feed, step.__call__, stock)
-            self._traced_for = key
-        stage, fading, end, left = policy.stage, policy.fading, 0.0, 0.0
-        if stage is not None and fading is not None:
-            end, left = stage.end, stage.left_to_fade(position)
-        self._inputs = StepInputs(
-            coefficient=coefficient,
-            batch_size=size.current,
-            rate_scale=size.rate_scale,
-            scores=stage is not None and fading is None and position >= stage.start,
-            fades=fading is not None or bool(policy.silenced),
-            fade_end=(fade_end := min(progress.examples_at(end), 1e18)),
-            fade_rate=left / max(fade_end - progress.examples, 1),
-            masks=switches.masks(policy.silenced, fading or policy.silenced) if switches else (),
-        ).on_device()
-        totals = progress.examples, progress.schedule_lag, scores.values if scores else ()
+    def _use(self, step: Step) -> None:
+        step = TrainStep(**vars(step))
+        stock = replace(step, fast_layers=[]).__call__ if step.fast_layers else None
+        self._runner = Runner(self._model, self._feed, step.__call__, stock)
+
+    def _load(self, inputs: StepInputs, progress: Progress) -> None:
+        scores = self._scores.values if self._scores else ()
+        totals = progress.examples, progress.schedule_lag, scores
         self._totals = StepTotals(*(tf.constant(total, "float64") for total in totals))
-        self.expected = float(progress.examples)
+        self._inputs = on_device(inputs)
 
     def read(self, progress: Progress) -> None:
-        """Brings `progress`, and the policy's scores, up to the device."""
         progress.examples, progress.schedule_lag = map(int, self._totals[:2])
         self.expected = progress.examples
         if self._scores is not None:
             self._scores.values = self._totals.scores.numpy()
 
     def trace(self) -> None:
-        """Traces the step now, for batches like the last."""
         if self._feed.last is not None:
             self._runner.traced(self._feed.last, self._inputs, self._totals)
 
     def run(self, until: float, singly: bool) -> bool:
-        """Takes one step or more, up to `until` examples. Returns whether there was a batch."""
         runner, size, started = self._runner, self._size, time.perf_counter()
         self._feed.regroup(size.current, size.current != size.incoming)
         # A size that hasn't worked yet gets a batch on its own. Failing may move these counters.
@@ -124,8 +94,5 @@ class Stepper:
             raise error
         if (done := self._runner.take_back(self._totals, size.current)) is None:
             raise error
-        problem = "Out of memory" if is_full else f"The step failed with {type(error).__name__}"
-        warnings.warn(
-            f"{problem} at batch size {failed}; going back to {size.current}.", stacklevel=2
-        )
+        self._warn_of_retreat(error, is_full, failed)
         return done

@@ -2,55 +2,30 @@
 
 import math
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
-from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
 import tensorflow as tf
 
+from keras_prunetrain.backends.faded_norms import fading_norms
+from keras_prunetrain.backends.step import Step, StepInputs
 from keras_prunetrain.backends.tensorflow.batches.parts import Batch, example_count
-from keras_prunetrain.backends.tensorflow.fading import fade, fading_norms
+from keras_prunetrain.backends.tensorflow.fading import fade
 from keras_prunetrain.backends.tensorflow.kernels import fast_kernels
-from keras_prunetrain.backends.tensorflow.penalty import Penalty
 from keras_prunetrain.backends.tensorflow.private.functions import methods_inlined
 from keras_prunetrain.backends.tensorflow.private.gradients import releasing_custom_gradients
 from keras_prunetrain.backends.tensorflow.replicas import on_replicas
 from keras_prunetrain.backends.tensorflow.scoring import add_squares, gradient_products
-from keras_prunetrain.graph.relus import repeated_relus
 from keras_prunetrain.internals import optimizers
 from keras_prunetrain.internals.journal import overridden
 from keras_prunetrain.internals.trainer import not_training
-from keras_prunetrain.policy.switches import Switches
 
 
-class StepInputs(NamedTuple):
-    """The step's inputs besides the batch. They can change without a new trace.
-
-    Attributes:
-        coefficient: The penalty's.
-        batch_size: The present global batch size.
-        rate_scale: The learning rate's factor at that size.
-        scores: Whether the gradients are scored.
-        fades: Whether anything is fading or silenced.
-        fade_end: The count of examples at which what is fading must be zero.
-        fade_rate: The share of the whole fade that one example makes.
-        masks: What is fading or silenced, from `Switches.masks`.
-    """
-
-    coefficient: Any = 0.0
-    batch_size: Any = 1.0
-    rate_scale: Any = 1.0
-    scores: Any = False
-    fades: Any = False
-    fade_end: Any = 0.0
-    fade_rate: Any = 0.0
-    masks: Any = ()
-
-    def on_device(self) -> "StepInputs":
-        types = ("float32", "float32", "float32", "bool", "bool", "float64", "float64", "float32")
-        return StepInputs(*map(tf.constant, self, types))
+def on_device(inputs: StepInputs) -> StepInputs:
+    types = ("float32", "float32", "float32", "bool", "bool", "float64", "float64", "float32")
+    return StepInputs(*map(tf.constant, inputs, types))
 
 
 class StepTotals(NamedTuple):
@@ -61,29 +36,8 @@ class StepTotals(NamedTuple):
     scores: Any
 
 
-@dataclass(frozen=True)
-class TrainStep:
-    """One optimizer step on all replicas. Nothing in it waits for the device.
-
-    Attributes:
-        model: The compiled model.
-        penalty: The group lasso, if it acts in this step.
-        switches: What is scored and faded, if anything is.
-        traced_layers: The user's own layers whose code was traced.
-        fast_layers: Layers that may be swapped for faster equivalents.
-        base_size: The starting batch size, if the batch has grown or may grow under this trace.
-        frozen: Trainable variables that this step leaves alone.
-        momenta: Batch norms, each with the momentum that it has in this step.
-    """
-
-    model: Any
-    penalty: Penalty | None
-    switches: Switches | None
-    traced_layers: list[Any]
-    fast_layers: list[Any]
-    base_size: int | None
-    frozen: Sequence[Any] = ()
-    momenta: Sequence[tuple[Any, float]] = ()
+class TrainStep(Step):
+    """One optimizer step on all replicas. Nothing in it waits for the device."""
 
     def __call__(self, batch: Batch, inputs: StepInputs, totals: StepTotals) -> tuple[Any, Any]:
         switches, scores = self.switches, totals.scores
@@ -133,21 +87,12 @@ class TrainStep:
         with ExitStack() as stack:
             stack.enter_context(methods_inlined(self.traced_layers))
             stack.enter_context(not_training(self.frozen))
-            for norm, momentum in self.momenta:
-                stack.enter_context(overridden(norm, momentum=momentum))
+            scale = self.base_size and self._rate_scale(inputs, batch, self.base_size)
+            stack.enter_context(self.patched(inputs.coefficient, scale))
             stack.enter_context(fast_kernels(self.fast_layers, model.jit_compile))
-            for layer in repeated_relus(model) if self.fast_layers else ():
-                stack.enter_context(overridden(layer, call=lambda inputs: inputs))
             for optimizer in optimizers.optimizers_of(model):
                 apply = partial(scoring_apply, optimizer, optimizer.apply)
                 stack.enter_context(overridden(optimizer, apply=apply))
-                if self.base_size is not None:
-                    scale = self._rate_scale(inputs, batch, self.base_size)
-                    for updater in optimizers.updaters(optimizer):
-                        scaled = optimizers.scaled_learning_rate(updater, scale)
-                        stack.enter_context(overridden(updater, **scaled))
-            if self.penalty is not None:
-                stack.enter_context(self.penalty.attached(inputs.coefficient))
             yield
 
     def _rate_scale(self, inputs: StepInputs, batch: Batch, base: int) -> Any:

@@ -30,7 +30,9 @@ TRACERS: dict[str, CodeTracer] = {}
 
 
 def code_tracer() -> CodeTracer:
-    return TRACERS[keras.backend.backend()]
+    if (tracer := TRACERS.get(keras.backend.backend())) is None:
+        raise NotImplementedError("only Keras's TensorFlow backend can look into a layer's code")
+    return tracer
 
 
 def build_for_data(model: Any, data: Any, batch_size: int | None = None) -> None:

@@ -1,10 +1,10 @@
 """The one way of a batch to the step: for the callback and the driver, training and validation."""
 
-from collections import deque
 from typing import Any
 
 import tensorflow as tf
 
+from keras_prunetrain.backends.lookahead import Lookahead
 from keras_prunetrain.backends.tensorflow.batches import parts
 from keras_prunetrain.backends.tensorflow.batches.parts import Batch
 from keras_prunetrain.backends.tensorflow.batches.reader import (
@@ -14,12 +14,8 @@ from keras_prunetrain.backends.tensorflow.batches.reader import (
     Regrouper,
 )
 
-# The most batches that are read to learn their size, and the most bytes for any other purpose.
-LOOKAHEAD = 8
-LOOKAHEAD_BYTES = 2**30
 
-
-class Feed:
+class Feed(Lookahead):
     """Serves one call of Keras's `train_function` or `test_function` after another.
 
     Attributes:
@@ -28,9 +24,8 @@ class Feed:
     """
 
     def __init__(self, strategy: Any) -> None:
+        super().__init__()
         self._strategy = strategy
-        self._waiting: deque[Batch] = deque()
-        self._ahead: deque[Batch] = deque()
         self._spec: Any = None
         self._regrouper: Regrouper | None = None
         self.cursor = Cursor(0, False)
@@ -42,51 +37,27 @@ class Feed:
             self._direct, self._regrouper = BatchReader(self._strategy, iterator.element_spec), None
         self._spec = iterator.element_spec
         self.iterator, self._quota, self._flush = iterator, quota, flush
-        read = [self._ahead.popleft() for _ in range(min(quota, len(self._ahead)))]
-        self._waiting.extend(read)
-        self.cursor = Cursor(quota - len(read), False, self.cursor.rest)
+        self._begin()
+
+    def _begin(self) -> None:
+        self.cursor = Cursor(self._quota - self._release(self._quota), False, self.cursor.rest)
         self.reader = self._direct
-        self.order = BatchRequest(0, flush)
+        self.order = BatchRequest(0, self._flush)
 
-    def read_ahead(self, steps: int | None, at_least: int = 0) -> tuple[Any, int, int | None]:
-        """One replica's data, the batch size, and the epoch's `steps`, from its first batches.
+    def _parts_of(self, batch: Batch) -> list[Any]:
+        return [data for data, is_own in batch if is_own is None or is_own]
 
-        Shuffled data may begin with its short batch, so it reads up to the second one of the
-        largest size, and `at_least` as many as memory allows. Each is served later, in its turn.
-        """
-        sizes: list[int] = []
-        held, has_ended = 0, False
-        while len(sizes) != steps:
-            is_known = bool(sizes) and (self.reader.is_static or sizes.count(max(sizes)) > 1)
-            is_enough = len(sizes) >= at_least or held > LOOKAHEAD_BYTES
-            if is_enough and (is_known or len(sizes) >= LOOKAHEAD):
-                break
-            if has_ended := not self._read_one():
-                break
-            sizes.append(parts.batch_size_of(self._ahead[-1]))
-            held += parts.bytes_of(self._ahead[-1])
-        if not sizes:
-            raise StopIteration
-        example = self._ahead[sizes.index(max(sizes))][0].data
-        self.start(self.iterator, self._quota, self._flush)
-        return example, max(sizes), len(sizes) if has_ended else steps
+    def _measure(self, batch: Batch) -> tuple[int, int]:
+        return parts.batch_size_of(batch), parts.bytes_of(batch)
 
-    def preview(self, examples: int, steps: int | None) -> list[Any]:
-        """The data of the epoch's first `examples`, as far as memory allows, by batch and replica.
+    @property
+    def _is_static(self) -> bool:
+        return self.reader.is_static
 
-        Call it before any batch has been taken. Each is still served in its turn.
-        """
-        self._ahead.extendleft(reversed(self._waiting))
-        self._waiting.clear()
-        batches: list[Batch] = []
-        held = 0
-        while examples > 0 and held <= LOOKAHEAD_BYTES and len(batches) != steps:
-            if len(batches) == len(self._ahead) and not self._read_one():
-                break
-            batches.append(batch := self._ahead[len(batches)])
-            examples, held = examples - parts.batch_size_of(batch), held + parts.bytes_of(batch)
-        self.start(self.iterator, self._quota, self._flush)
-        return [data for batch in batches for data, own in batch if own is None or own]
+    @property
+    def has_ended(self) -> bool:
+        """Whether this call found the iterator at its end."""
+        return bool(self.cursor.ended)
 
     def _read_one(self) -> bool:
         item, _ = self.reader.pull(self.iterator, Cursor(1, False), self.order, True)

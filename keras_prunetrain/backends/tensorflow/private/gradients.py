@@ -18,7 +18,7 @@ _names: ContextVar[list[str] | None] = ContextVar("names", default=None)
 
 def with_custom_gradient(function: Callable[..., Any], *tensors: Any) -> Any:
     """Calls `function`, which returns one tensor and its gradient function."""
-    result = tf.custom_gradient(function)(*tensors)
+    result = tf.custom_gradient(function)(*map(tf.convert_to_tensor, tensors))
     if (names := _names.get()) is not None and not tf.executing_eagerly():
         names.append(result.op.get_attr("_gradient_op_type").decode())
     return result

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import keras
+import tensorflow as tf
 from tensorflow.python.ops import gen_math_ops
 
 from keras_prunetrain.internals.threads import in_this_thread
@@ -17,12 +18,14 @@ STOCK = {kind: getattr(gen_math_ops, name) for kind, name in _FUNCTIONS.items()}
 
 
 @contextmanager
-def reductions_of(owner: Any, replacement: Callable[..., Any]) -> Iterator[None]:
-    """Each that `owner` makes, not a layer in it, is `replacement(kind, x, axes, keeps_axes)`."""
+def reductions_of(owner: Any, operand: Callable[..., Any]) -> Iterator[None]:
+    """Each that `owner` makes, not a layer in it, reduces `operand(kind, x, axes)`."""
 
     def reduce(kind: str, input: Any, axis: Any, keep_dims: bool = False, name: Any = None) -> Any:
         if _running() is owner:
-            return replacement(kind, input, axis, keep_dims)
+            input, known = tf.convert_to_tensor(input), tf.get_static_value(axis)
+            if known is not None and input.shape.rank and input.dtype.is_floating:
+                input = operand(kind, input, known)
         return STOCK[kind](input, axis, keep_dims, name)
 
     with ExitStack() as stack:

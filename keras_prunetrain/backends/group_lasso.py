@@ -4,9 +4,9 @@ import numbers
 from typing import Any
 
 import keras
-import tensorflow as tf
+from keras import ops
 
-from keras_prunetrain.backends.tensorflow.private import gradients
+from keras_prunetrain.backends.primitives import with_custom_gradient
 
 # Under the root, so that the gradient is finite at zero.
 EPSILON = 1e-8
@@ -37,7 +37,7 @@ class GroupLasso(keras.Regularizer):
         groups: int = 1,
     ) -> None:
         is_number = isinstance(coefficient, numbers.Real) and 0 <= coefficient < float("inf")
-        if not (is_number or tf.is_tensor(coefficient)):
+        if not (is_number or ops.is_tensor(coefficient)):
             raise ValueError(
                 f"`coefficient` must be a finite number, 0 or more. Received: {coefficient!r}"
             )
@@ -52,22 +52,27 @@ class GroupLasso(keras.Regularizer):
                 "GroupLasso needs a kernel with input and output channels; pass it as "
                 f"`kernel_regularizer`. Received: a weight of shape {tuple(x.shape)}"
             )
-        total = gradients.with_custom_gradient(self._sum_of_norms, tf.convert_to_tensor(x))
-        return tf.cast(self.coefficient, total.dtype) * total
+        total = with_custom_gradient(self._sum_of_norms, ops.convert_to_tensor(x))
+        return ops.cast(self.coefficient, total.dtype) * total
+
+    def norms(self, kernel: Any, library: Any = ops) -> tuple[Any, list[Any]]:
+        """The kernel by position, input, group and output; and the norms of each kind of slice."""
+        inputs, outputs = kernel.shape[-2:]
+        weights = library.reshape(kernel, (-1, inputs, self.groups, outputs // self.groups))
+        squares = library.sum(weights * weights, 0)
+        axes = [2] * self.input_groups + [0] * self.output_groups
+        sums = [library.sum(squares, axis, keepdims=True) for axis in axes]
+        return weights, [library.sqrt(each + EPSILON) for each in sums]
 
     def _sum_of_norms(self, kernel: Any) -> Any:
         # The gradient is written out: one pass over the kernel, and far fewer operations to trace.
-        inputs, outputs = kernel.shape[-2:]
-        weights = tf.reshape(kernel, (-1, inputs, self.groups, outputs // self.groups))
-        squares = tf.reduce_sum(tf.square(weights), 0)
-        axes = [2] * self.input_groups + [0] * self.output_groups
-        norms = [tf.sqrt(tf.reduce_sum(squares, axis, keepdims=True) + EPSILON) for axis in axes]
-        zero = tf.zeros((), kernel.dtype)
+        weights, norms = self.norms(kernel)
+        zero = ops.zeros((), kernel.dtype)
 
         def gradient(upstream: Any) -> Any:
-            return tf.reshape(weights * sum((upstream / n for n in norms), zero), kernel.shape)
+            return ops.reshape(weights * sum((upstream / n for n in norms), zero), kernel.shape)
 
-        return sum(map(tf.reduce_sum, norms), zero), gradient
+        return sum(map(ops.sum, norms), zero), gradient
 
     def get_config(self) -> dict[str, Any]:
         return {

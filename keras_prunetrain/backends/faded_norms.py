@@ -4,25 +4,35 @@ At zero, the survivors get just what the stock layer will give them once the oth
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import keras
-import tensorflow as tf
+import numpy as np
+from keras import ops
 
-from keras_prunetrain.backends.tensorflow.faded_reductions import Faded, faded_call
+from keras_prunetrain.backends.faded_reductions import Faded, faded_call
 from keras_prunetrain.graph.rules.pointwise import axes
-from keras_prunetrain.graph.site import Norm
 from keras_prunetrain.internals.journal import overridden
+from keras_prunetrain.policy.plan import Plan
+from keras_prunetrain.policy.switches import Switches
+
+
+def as_silenced(switches: Switches, plan: Plan) -> AbstractContextManager[None]:
+    """In the block, norms leave out the channels of `plan`."""
+    return fading_norms(switches, switches.masks(plan, plan), 0.0)
 
 
 @contextmanager
-def faded_norms(norms: Sequence[Norm], presence: Any) -> Iterator[None]:
-    """`presence` has a share from 0 to 1 for each channel of each norm in turn."""
+def fading_norms(switches: Switches, masks: Any, left: Any) -> Iterator[None]:
+    """In the block, norms count each fading channel by `left`, the share of its fade to go."""
+    norms, first = switches.norms, len(switches.slots) + len(switches.graph.redundant)
     with ExitStack() as stack:
-        shares = tf.split(presence, [len(norm.ids) for norm in norms]) if norms else []
+        edges = pairwise(np.cumsum([first, *(len(norm.ids) for norm in norms)]))
+        shares = [masks[0, start:stop] + left * masks[1, start:stop] for start, stop in edges]
         in_code: dict[int, Faded] = defaultdict(list)
         for norm, share in zip(norms, shares, strict=True):
             if norm.kind != "layer":
@@ -39,20 +49,21 @@ def faded_norms(norms: Sequence[Norm], presence: Any) -> Iterator[None]:
 
 
 def _normalized(x: Any, share: Any, over: list[int], epsilon: float, kind: str = "layer") -> Any:
-    weights = share / tf.reduce_mean(tf.broadcast_to(share, tf.shape(x)), over, keepdims=True)
+    share = ops.reshape(share, [1] * (len(x.shape) - len(share.shape)) + list(share.shape))
+    weights = share / ops.mean(share, over, keepdims=True)
 
     def mean(values: Any) -> Any:
-        return tf.reduce_mean(values * weights, over, keepdims=True)
+        return ops.mean(values * weights, over, keepdims=True)
 
     centred = x if kind == "rms" else x - mean(x)
-    return (centred if kind == "layer" else x) * tf.math.rsqrt(mean(tf.square(centred)) + epsilon)
+    return (centred if kind == "layer" else x) * ops.rsqrt(mean(ops.square(centred)) + epsilon)
 
 
 def _by_layer(layer: Any, axis: int, share: Any, /, *args: Any, **kwargs: Any) -> Any:
-    x = tf.cast([*args, *kwargs.values()][0], "float32")
+    x = ops.cast([*args, *kwargs.values()][0], "float32")
     over = axes(layer.axis, x.shape)
     shape = [size if index in over else 1 for index, size in enumerate(x.shape)]
-    share = tf.reshape(share, [-1] + [1] * (-1 - axis))
+    share = ops.reshape(share, [-1] + [1] * (-1 - axis))
     if isinstance(layer, keras.layers.RMSNormalization):
         kind, gamma, beta = "rms", layer.scale, None
     else:
@@ -61,17 +72,17 @@ def _by_layer(layer: Any, axis: int, share: Any, /, *args: Any, **kwargs: Any) -
 
 
 def _by_group(layer: Any, axis: int, share: Any, /, inputs: Any, **unused: Any) -> Any:
-    x = keras.ops.moveaxis(tf.cast(inputs, "float32"), axis, -1)
+    x = ops.moveaxis(ops.cast(inputs, "float32"), axis, -1)
     size = x.shape[-1] // layer.groups
-    grouped = tf.reshape(x, [tf.shape(x)[0], -1, layer.groups, size])
-    y = _normalized(grouped, tf.reshape(share, [-1, size]), [1, 3], layer.epsilon)
-    y = _affine(layer, tf.reshape(y, tf.shape(x)), layer.gamma, layer.beta, [-1])
-    return tf.ensure_shape(keras.ops.moveaxis(y, -1, axis), inputs.shape)
+    grouped = ops.reshape(x, [ops.shape(x)[0], -1, layer.groups, size])
+    y = _normalized(grouped, ops.reshape(share, [-1, size]), [1, 3], layer.epsilon)
+    y = _affine(layer, ops.reshape(y, ops.shape(x)), layer.gamma, layer.beta, [-1])
+    return ops.moveaxis(y, -1, axis)
 
 
 def _affine(layer: Any, x: Any, gamma: Any, beta: Any, shape: list[int]) -> Any:
     if gamma is not None:
-        x *= tf.reshape(tf.cast(gamma, "float32"), shape)
+        x *= ops.reshape(ops.cast(gamma, "float32"), shape)
     if beta is not None:
-        x += tf.reshape(tf.cast(beta, "float32"), shape)
-    return tf.cast(x, layer.compute_dtype)
+        x += ops.reshape(ops.cast(beta, "float32"), shape)
+    return ops.cast(x, layer.compute_dtype)

@@ -3,12 +3,14 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import keras
 import numpy as np
 
-from keras_prunetrain.backends.tensorflow.group_lasso import GroupLasso
+from keras_prunetrain.backends.group_lasso import GroupLasso
+from keras_prunetrain.backends.primitives import stateless
 from keras_prunetrain.graph.channels import ChannelGraph
 
 
@@ -29,7 +31,14 @@ class Penalty:
 
     def value(self) -> float:
         """The sum of the groups' norms, without the coefficient."""
-        return sum(float(_lasso(1.0, axes)(v)) for v, axes in self._kernels.values())
+        # On the host, as a device would compile each operation for each shape.
+        total = 0.0
+        for variable, axes in self._kernels.values():
+            kernel = variable.numpy().astype("float32", copy=False)
+            for lasso, axis in _lassos(1.0, axes):
+                norms = lasso.norms(np.moveaxis(kernel, axis, -1), np)[1]
+                total += sum(float(each.sum()) for each in norms)
+        return total
 
     @contextmanager
     def attached(self, coefficient: Any) -> Iterator[None]:
@@ -41,7 +50,9 @@ class Penalty:
         own = [(variable, variable.regularizer) for variable, _ in self._kernels.values()]
         try:
             for variable, axes in self._kernels.values():
-                variable.regularizer = _sum(variable.regularizer, _lasso(coefficient, axes))
+                variable.regularizer = partial(
+                    _sum, variable.regularizer, _lassos(coefficient, axes)
+                )
             yield
         finally:
             for variable, regularizer in own:
@@ -58,7 +69,8 @@ class Calibration:
         self._ratio = penalty_ratio
         self._lasso = Penalty(graph).value() if penalty_ratio else 0.0
         weights = [v for v in graph.model.trainable_weights if v.regularizer is not None]
-        self._regularization = sum(float(v.regularizer(v)) for v in weights if self._lasso)
+        total = stateless(graph.model, lambda: sum(v.regularizer(v) for v in weights))
+        self._regularization = float(total()) if self._lasso and weights else 0.0
 
     def coefficient(self, logs: Any) -> float:
         """What makes the penalty `penalty_ratio` of its sum with the task's loss."""
@@ -75,13 +87,14 @@ class Calibration:
         return coefficient if math.isfinite(coefficient) else 0.0
 
 
-def _lasso(coefficient: Any, axes: dict[int, int]) -> Any:
-    """For a kernel's (negative) axes, each with its number of groups."""
+def _lassos(coefficient: Any, axes: dict[int, int]) -> list[tuple[GroupLasso, int]]:
+    """For a kernel's (negative) axes and their groups: lassos, each with the axis it wants last."""
     if set(axes) <= {-2, -1}:
-        return GroupLasso(coefficient, -2 in axes, -1 in axes, max(axes.values()))
-    each = GroupLasso(coefficient, input_groups=False)
-    return lambda kernel: sum(each(keras.ops.moveaxis(kernel, axis, -1)) for axis in axes)
+        return [(GroupLasso(coefficient, -2 in axes, -1 in axes, max(axes.values())), -1)]
+    return [(GroupLasso(coefficient, input_groups=False), axis) for axis in axes]
 
 
-def _sum(first: Any, second: Any) -> Any:
-    return second if first is None else lambda weights: first(weights) + second(weights)
+def _sum(own: Any, lassos: list[tuple[GroupLasso, int]], kernel: Any) -> Any:
+    terms = [f(kernel if at == -1 else keras.ops.moveaxis(kernel, at, -1)) for f, at in lassos]
+    first, *others = terms if own is None else [own(kernel), *terms]
+    return sum(others, first)

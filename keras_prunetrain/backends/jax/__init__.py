@@ -1,0 +1,1 @@
+"""JAX's step, and the batches for it."""

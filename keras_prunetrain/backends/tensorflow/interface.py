@@ -1,0 +1,26 @@
+"""TensorFlow's part of the names in `backends`."""
+
+from keras_prunetrain.backends.tensorflow.batches.feed import Feed
+from keras_prunetrain.backends.tensorflow.batches.source import DataSource
+from keras_prunetrain.backends.tensorflow.devices import gpus, take_peak_memory
+from keras_prunetrain.backends.tensorflow.distribution import (
+    gather,
+    mean_over_replicas,
+    sum_over_workers,
+    worker_count,
+    worker_index,
+)
+from keras_prunetrain.backends.tensorflow.evaluation import Evaluation
+from keras_prunetrain.backends.tensorflow.fading import silence
+from keras_prunetrain.backends.tensorflow.features import SplitModel, forward_kernels
+from keras_prunetrain.backends.tensorflow.inference import try_out
+from keras_prunetrain.backends.tensorflow.output_check import OutputCheck
+from keras_prunetrain.backends.tensorflow.private.autotuning import untuned, untuned_replicas
+from keras_prunetrain.backends.tensorflow.private.storage import FUNCTIONS, Storage
+from keras_prunetrain.backends.tensorflow.stepper import Stepper, loop_functions
+from keras_prunetrain.backends.tensorflow.tracing import building, pieces, probe
+from keras_prunetrain.graph.tracing.tracers import TRACERS, CodeTracer
+
+TRACERS["tensorflow"] = CodeTracer(
+    building.build, pieces.node_pieces, pieces.model_pieces, probe.first_departure
+)
