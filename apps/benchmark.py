@@ -10,14 +10,14 @@ sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
 from absl import app, flags
 from benchmarks import running
 from benchmarks.results import draw, track_tables
-from benchmarks.trial import TRACKS, Trial
+from benchmarks.trial import TRACKS, Trial, Work
 from benchmarks.workers import saved_result
 
 MICRO = ("step_overhead", "tiny_step", "memory_after_rebuilds")
 
 FLAGS = flags.FLAGS
 flags.DEFINE_enum("suite", "quick", [*TRACKS, "micro"], "What to measure.")
-flags.DEFINE_string("pretrained", None, "For finetune: a .keras classifier, or a keras-hub preset.")
+flags.DEFINE_string("pretrained", None, "To fine-tune: a .keras classifier, or a keras-hub preset.")
 flags.DEFINE_integer("image_size", None, "Default: the suite's.", lower_bound=1)
 flags.DEFINE_integer("batch_size", None, "Default: the suite's.", lower_bound=1)
 flags.DEFINE_string("dataset", "sample", "As for apps/train.py; it must fit in memory.")
@@ -32,12 +32,13 @@ flags.DEFINE_list("knobs", [], "RIVAL=KNOB for each rival that needs no tuning."
 
 
 def main(argv: list[str]) -> None:
-    if FLAGS.suite == "finetune" and not FLAGS.pretrained:
-        raise app.UsageError("--suite=finetune needs --pretrained.")
-    knobs = _given_knobs()
+    works = [w for w in TRACKS.get(FLAGS.suite, ()) if w.network in (FLAGS.networks or [w.network])]
+    if any(work.is_pretrained for work in works) and not FLAGS.pretrained:
+        raise app.UsageError(f"--suite={FLAGS.suite} needs --pretrained.")
+    knobs = _given_knobs(works)
     folder = Path(FLAGS.output_dir or f"runs/benchmark-{FLAGS.suite}")
     folder.mkdir(parents=True, exist_ok=True)
-    size = FLAGS.image_size or TRACKS.get(FLAGS.suite, TRACKS["quick"])[0].image_size
+    size = FLAGS.image_size or (works or TRACKS["quick"])[0].image_size
     arrays, source = folder / "data.npz", {"dataset": FLAGS.dataset, "image_size": size}
     data = saved_result(
         folder / "data.json", source, "benchmarks.workers:decode", FLAGS.dataset, arrays, size
@@ -61,8 +62,7 @@ def main(argv: list[str]) -> None:
     print(text)
 
 
-def _given_knobs() -> dict[str, str]:
-    works = [w for w in TRACKS.get(FLAGS.suite, ()) if w.network in (FLAGS.networks or [w.network])]
+def _given_knobs(works: list[Work]) -> dict[str, str]:
     settings = [
         {f"{arm}={knob}" for arm in work.rivals for knob in work.knobs(arm)} for work in works
     ]
@@ -84,7 +84,7 @@ def _dense_trials(track: str, arrays: str, data: dict[str, Any]) -> list[Trial]:
             per_epoch = min(work.examples, data["examples"]) // work.batch_size
             steps = round((FLAGS.epochs or work.epochs) * per_epoch)
             # Depthwise networks are slower in bfloat16, PyTorch's by far.
-            precision = "float32" if work.is_pretrained else data["precision"]
+            precision = "float32" if work.is_pretrained or track == "jax" else data["precision"]
             shared = precision, arrays, FLAGS.pretrained
             trials.append(Trial(work, "dense", "", 0, *shared, work.target_flops, steps))
     if not trials:

@@ -1,6 +1,5 @@
 """Trains dense and pruned networks in turns on Keras's JAX backend, without TensorFlow."""
 
-import os
 import sys
 import time
 from pathlib import Path
@@ -28,7 +27,6 @@ TARGET_FLOPS = 0.35
 def main(argv: list[str]) -> None:
     started, folder = time.perf_counter(), Path(FLAGS.output_dir)
     folder.mkdir(parents=True, exist_ok=True)
-    os.environ["KERAS_BACKEND"] = "jax"
     arrays, lines = folder / "data.npz", []
     if FLAGS.networks and not arrays.exists():
         store_arrays(Path(FLAGS.dataset), arrays)

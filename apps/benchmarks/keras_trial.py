@@ -1,4 +1,4 @@
-"""The arms that run on Keras. All but `stock` use the fast step."""
+"""The arms that run on Keras. All but the stock ones use the fast step."""
 
 import gc
 import math
@@ -8,7 +8,6 @@ from typing import Any
 
 import keras
 import numpy as np
-import tensorflow as tf
 
 from benchmarks import networks
 from benchmarks.images import Images
@@ -18,8 +17,14 @@ from keras_prunetrain import PruneTrainCallback
 WEIGHT_DECAY = 5e-4
 
 
-def run(trial: Trial) -> dict[str, Any]:
+def run(trial: Trial, outline: Path | None = None) -> dict[str, Any]:
+    """`outline` has the initial weights, for a backend that would draw others."""
     work, model = trial.work, networks.dense(trial, _classes(trial))
+    if outline is not None:
+        for layer, (*_, weights) in zip(
+            model.layers[1:], pickle.loads(outline.read_bytes()), strict=True
+        ):
+            layer.set_weights(weights)
     dense_macs = networks.macs(model, work.image_size)
     if (made := networks.rival(trial, model)) is None:
         return {}
@@ -28,30 +33,27 @@ def run(trial: Trial) -> dict[str, Any]:
     gc.collect()
     images = Images(trial, size)
     _compile(model, trial)
-    specs = tf.TensorSpec((work.batch_size, *images.shape)), tf.TensorSpec(work.batch_size, "int64")
-    options = tf.data.Options()
-    options.autotune.enabled = False
-    data = tf.data.Dataset.from_generator(images.training, output_signature=specs)
+    data = _batches(images, work.batch_size)
     callback = PruneTrainCallback(penalty_ratio=0, target_flops=None)
     if work.is_pretrained and trial.arm != "dense":  # It fits the head, and removes nothing.
         callback = PruneTrainCallback(penalty_ratio=0, target_flops=1)
-    if trial.arm == "ours":
-        callback = PruneTrainCallback(target_flops=trial.flops)
+    if trial.arm in ("ours", "jax_ours"):
+        callback = PruneTrainCallback(target_flops=work.target_flops)
     epochs = math.gcd(work.epochs, trial.steps) if trial.seconds is None else 1
 
     clock = Clock(trial)
     model.fit(
-        data.prefetch(2).with_options(options),
+        data,
         epochs=epochs,
         steps_per_epoch=trial.steps // epochs if trial.seconds is None else 10**9,
-        callbacks=[*[callback] * (trial.arm != "stock"), _Pacer(clock)],
+        callbacks=[*[callback] * (trial.arm not in ("stock", "jax")), _Pacer(clock)],
         shuffle=False,
         verbose=0,
     )
     result: dict[str, Any] = clock.figures()
 
-    guess = tf.function(lambda x: tf.argmax(model(x), 1), autograph=False)
-    result["accuracy"] = np.concatenate([guess(x).numpy() == y for x, y in images.scored()]).mean()
+    hits = [model.predict_on_batch(x).argmax(1) == y for x, y in images.scored()]
+    result["accuracy"] = np.concatenate(hits).mean()
     result["flops_ratio"] = networks.macs(model, size) / dense_macs
     if trial.arm == "ours":
         log = callback.run_log
@@ -60,6 +62,18 @@ def run(trial: Trial) -> dict[str, Any]:
         result["remarks"] = log.get("remarks", [])
         return {**result, "widths": [layer["after"] for layer in log["layers"]]}
     return result
+
+
+def _batches(images: Images, size: int) -> Any:
+    if keras.backend.backend() != "tensorflow":
+        return images.training()
+    import tensorflow as tf
+
+    specs = tf.TensorSpec((size, *images.shape)), tf.TensorSpec(size, "int64")
+    options = tf.data.Options()
+    options.autotune.enabled = False
+    data = tf.data.Dataset.from_generator(images.training, output_signature=specs)
+    return data.prefetch(2).with_options(options)
 
 
 def _classes(trial: Trial) -> int:
@@ -90,7 +104,7 @@ class _Pacer(keras.callbacks.Callback):
 
 
 def write_outline(trial: Trial, path: Path) -> dict[str, Any]:
-    """Stores the dense network, with its initial weights, for PyTorch's process to rebuild."""
+    """Stores the dense network, with its initial weights, for another framework's process."""
     model = networks.dense(trial, _classes(trial))
     calls = []
     for layer in model.layers[1:]:

@@ -15,6 +15,8 @@ Runs = list[dict[str, Any]]
 _ARMS = {
     "dense": ("Dense", "#5b6577", "o"),
     "stock": ("Dense, stock Keras", "#212529", "P"),
+    "jax": ("Dense, stock Keras on JAX", "#868e96", "d"),
+    "jax_ours": ("PruneTrain on JAX", "#e03131", "H"),
     "torch": ("Dense, PyTorch", "#f08c00", "X"),
     "solved": ("Dense, from a fitted head", "#c2255c", "p"),
     "solved_small": ("The same at a lower resolution", "#9c36b5", "h"),

@@ -70,10 +70,11 @@ def _path(folder: Path, trial: Trial) -> Path:
 def _result(folder: Path, trial: Trial) -> Result:
     path = _path(folder, trial)
     identity = {k: v for k, v in asdict(trial).items() if k not in ("data", "pretrained")}
-    if not trial.arm.startswith("torch"):
+    if not trial.arm.startswith(("torch", "jax")):
         return saved_result(path, identity, "benchmarks.keras_trial:run", trial)
     with tempfile.TemporaryDirectory() as scratch:
         outline = Path(scratch) / "outline"
         if not path.exists():
             in_new_process("benchmarks.keras_trial:write_outline", trial, outline)
-        return saved_result(path, identity, "benchmarks.torch_trial:run", trial, outline)
+        module = "torch_trial" if trial.arm.startswith("torch") else "keras_trial"
+        return saved_result(path, identity, f"benchmarks.{module}:run", trial, outline)

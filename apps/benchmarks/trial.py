@@ -28,6 +28,8 @@ _RIVALS = {
     "solved": ("",),
     "solved_small": ("",),
     "stock": ("",),
+    "jax": ("",),
+    "jax_ours": ("",),
     "torch": ("",),
     "torch_pruning": _PRUNERS,
 }
@@ -66,7 +68,12 @@ class Work:
 
 
 _PEERS = ("stock", "narrow", "torch", "torch_pruning")
+_ON_JAX = ("jax", "jax_ours")
 TRACKS = {
+    "jax": (
+        Work("resnet20", _ON_JAX, epochs=1, target_flops=0.5, equal_time=False),
+        Work("pretrained", _ON_JAX, 1, 10_000, 32, 96, 1e-3, target_flops=0.5, equal_time=False),
+    ),
     "quick": (Work("small_vgg", _PEERS, epochs=1, learning_rate=0.05, equal_time=False),),
     "full": (
         Work("vgg11", _PEERS, epochs=2, learning_rate=0.01, equal_time=False),

@@ -78,7 +78,9 @@ def _call(function: str, arguments: tuple[Any, ...], arm: str | None) -> Any:
     module, name = function.split(":")
     if arm != "stock":  # That one runs as a user's program does, on TensorFlow's own choice.
         prefer_onednn()
-    if "jax" not in module and "torch" not in module:
+    if "jax" in module or "jax" in (arm or ""):
+        os.environ["KERAS_BACKEND"] = "jax"
+    elif "torch" not in module:
         with quiet_startup():
             importlib.import_module("tensorflow").config.list_logical_devices()
     return getattr(importlib.import_module(module), name)(*arguments)

@@ -1,6 +1,7 @@
 """Running a pretrained body forward only, and its head alone on what that gives."""
 
 from collections.abc import Sequence
+from contextlib import ExitStack
 from typing import Any
 
 import jax
@@ -10,10 +11,16 @@ import numpy as np
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from keras_prunetrain.backends.features import head_loss, watching
+from keras_prunetrain.backends.jax.kernels import fast_kernels
 from keras_prunetrain.backends.jax.primitives import stateless
 from keras_prunetrain.graph.example import filled, leaves
 from keras_prunetrain.policy.head import Head
 from keras_prunetrain.policy.plan import Prunable
+
+
+def forward_kernels(graph: Prunable, is_fast: bool) -> ExitStack:
+    """For a block that looks at a model's features."""
+    return fast_kernels(graph.layers if is_fast else [])
 
 
 def try_out(model: Any, inputs: Any) -> None:
@@ -32,7 +39,7 @@ class SplitModel:
         x, *targets = keras.utils.unpack_x_y_sample_weight(data)
 
         def body(x: Any) -> list[Any]:
-            with watching(head.entries) as features:
+            with forward_kernels(graph, is_fast), watching(head.entries) as features:
                 model(x, training=False)
             return features
 

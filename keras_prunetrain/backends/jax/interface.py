@@ -1,13 +1,12 @@
 """JAX's part of the names in `backends`. There is one worker, and replicas never drift apart."""
 
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import jax
 import numpy as np
 
 from keras_prunetrain.backends.jax.fading import silence
-from keras_prunetrain.backends.jax.features import SplitModel, try_out
+from keras_prunetrain.backends.jax.features import SplitModel, forward_kernels, try_out
 from keras_prunetrain.backends.jax.feed import Feed
 from keras_prunetrain.backends.jax.stepper import Stepper
 from keras_prunetrain.internals.jax_loop import loop_functions
@@ -25,10 +24,6 @@ class Storage:
 
     def retire(self, functions: list[Any]) -> None:
         pass
-
-
-def forward_kernels(graph: Any, is_fast: bool) -> AbstractContextManager[None]:
-    return nullcontext()
 
 
 def gpus() -> list[Any]:

@@ -10,6 +10,7 @@ import keras
 
 from keras_prunetrain.backends.faded_norms import fading_norms
 from keras_prunetrain.backends.jax.fading import fade
+from keras_prunetrain.backends.jax.kernels import fast_kernels
 from keras_prunetrain.backends.step import Step
 from keras_prunetrain.internals import optimizers
 from keras_prunetrain.internals.jax_loop import state_variables
@@ -48,6 +49,7 @@ def train_step(
 
     with ExitStack() as stack:
         stack.enter_context(step.patched(coefficient, rate_scale))
+        stack.enter_context(fast_kernels(step.fast_layers))
         stack.enter_context(overridden(model.optimizer, stateless_apply=apply))
         for variable in step.frozen:
             stack.enter_context(overridden(variable, _regularizer=None))
