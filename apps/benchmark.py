@@ -50,6 +50,9 @@ def main(argv: list[str]) -> None:
         runs = [x for t in trials for x in running.run_track(folder, t, seeds, knobs, FLAGS.arms)]
         draw(runs, folder / "accuracy_against_time.png")
         text = track_tables(runs)
+        if FLAGS.suite == "jax":
+            step = saved_result(folder / "step.json", {}, "benchmarks.jax_trial:step_overhead")
+            text += f"\n\nOn JAX, a step after the cut ÷ a stock one there: {step['ratio']:.2f}"
     else:
         call = "benchmarks.micro:run"
         results = [

@@ -1,4 +1,4 @@
-"""The arms of the GPU benchmark. Their data stays on the device."""
+"""What is measured on JAX alone. The data stays on the device."""
 
 import itertools
 import statistics
@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import keras
 import numpy as np
 
-from keras_prunetrain import PruneTrainCallback, build_model
+from benchmarks.turns import step_ratios
+from keras_prunetrain import PruneTrainCallback, build_model, prune
 from keras_prunetrain.training.callback import adapter_of
 
 WEIGHT_DECAY = 5e-4
@@ -75,6 +76,10 @@ class _EpochTimer(keras.callbacks.Callback):
         self.seconds.append(time.perf_counter() - self._started)
 
 
+def _widths(model: Any) -> dict[str, int]:
+    return {x.name: x.kernel.shape[-1] for x in model.layers if hasattr(x, "kernel")}
+
+
 def _rebuilds(callback: PruneTrainCallback) -> list[float]:
     """`run_log` would first measure inference, which takes four more compilations."""
     run = adapter_of(callback).run
@@ -114,7 +119,7 @@ def train(arrays: Path, job: dict[str, Any]) -> dict[str, Any]:
         "rebuilds": _rebuilds(ours),
         "flops_ratio": logs.get("flops_ratio", [1.0])[-1],
         "batch_size": logs.get("batch_size", [size])[-1],
-        "widths": {v.path: v.shape[-1] for v in model.weights if v.name == "kernel"},
+        "widths": _widths(model),
         "accuracy": model.evaluate(*test, batch_size=500, verbose=0)[1],
         "device": jax.devices()[0].device_kind,
     }
@@ -128,7 +133,7 @@ def step_times(job: dict[str, Any]) -> dict[str, Any]:
     labels = random.integers(1000, size=(4, size), dtype="int32")
     batches = jax.device_put(list(zip(images, labels, strict=True)))
     result: dict[str, Any] = {"device": jax.devices()[0].device_kind}
-    ours = PruneTrainCallback(grow_batch=False, interval=None)
+    ours = PruneTrainCallback(grow_batch=False)
     for arm, callbacks in (("ours", [ours]), ("dense", [])):
         model, timer = _model(job, images.shape[2:], 1000, 0.01), _EpochTimer()
         logs = model.fit(
@@ -142,7 +147,23 @@ def step_times(job: dict[str, Any]) -> dict[str, Any]:
         result[arm] = statistics.median(timer.seconds[1:]) / steps
         result.setdefault("flops_ratio", logs.get("flops_ratio", [1.0])[-1])
         result[f"{arm}_epoch_seconds"] = timer.seconds
-        result.setdefault(
-            "widths", {v.path: v.shape[-1] for v in model.weights if v.name == "kernel"}
-        )
+        result.setdefault("widths", _widths(model))
     return {**result, "rebuilds": _rebuilds(ours)}
+
+
+def step_overhead() -> dict[str, Any]:
+    """Once the budget is met: our step, over a stock step of the same small ResNet20."""
+    job = {"network": "resnet20", "precision": "float32", "seed": 0}
+    model, ours = _model(job, (32, 32, 3), 10, 0.01), PruneTrainCallback(grow_batch=False)
+    random = np.random.default_rng(0)
+    x, y = (
+        random.standard_normal((30 * 128, 32, 32, 3), "float32"),
+        random.integers(10, size=30 * 128),
+    )
+    model.fit(x[:512], y[:512], 128, callbacks=[ours], verbose=0)
+    stock = prune(model, threshold=0)
+    ratios = step_ratios(
+        lambda timer: stock.fit(x, y, 128, callbacks=[timer], verbose=0),
+        lambda timer: model.fit(x, y, 128, callbacks=[ours, timer], verbose=0),
+    )
+    return {"ratio": float(np.median(ratios))}

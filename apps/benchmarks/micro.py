@@ -1,9 +1,6 @@
 """Ratios that need no training run. Each pair is timed in turns, so that noise hits both alike."""
 
-import threading
-import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from statistics import median
 from typing import Any
@@ -13,6 +10,7 @@ import numpy as np
 import psutil
 import tensorflow as tf
 
+from benchmarks.turns import step_ratios
 from keras_prunetrain import PruneTrainCallback, build_model
 from keras_prunetrain.backends import Feed
 from keras_prunetrain.backends.inference import median_seconds
@@ -62,31 +60,11 @@ def step_overhead() -> Figures:
     return figures
 
 
-class _CallTimer(keras.callbacks.Callback):
-    """Times each call of the train function, and then lets the other `fit` have its turn."""
-
-    def __init__(self, turn: threading.Semaphore, other: threading.Semaphore) -> None:
-        super().__init__()
-        self.seconds: list[float] = []
-        self._turn, self._other = turn, other
-
-    def on_train_batch_begin(self, batch: int, logs: Any = None) -> None:
-        if not self._turn.acquire(timeout=300):
-            raise RuntimeError("The other `fit` has failed.")
-        self._started = time.perf_counter()
-
-    def on_train_batch_end(self, batch: int, logs: Any = None) -> None:
-        self.seconds.append(time.perf_counter() - self._started)
-        self._other.release()
-
-
 def tiny_step() -> Figures:
     """With steps this short, any work of ours on the host shows, as it would beside a GPU."""
     keras.config.set_dtype_policy("float32")
     calls, steps = 400, 32
     x, y = np.random.rand(calls * steps * 8, 6, 6, 3), np.random.randint(3, size=calls * steps * 8)
-    turns = threading.Semaphore(1), threading.Semaphore(0)
-    timers = _CallTimer(*turns), _CallTimer(*turns[::-1])
 
     def fit(callbacks: list[Any]) -> None:
         convolutions = [keras.layers.Conv2D(32, 3, activation="relu") for _ in range(2)]
@@ -96,9 +74,7 @@ def tiny_step() -> Figures:
         model.fit(x.astype("float32"), y, batch_size=8, verbose=0, callbacks=callbacks)
 
     ours = PruneTrainCallback(interval=0.125, grow_batch=False, verbose=False)
-    with ThreadPoolExecutor(2) as pool:
-        list(pool.map(fit, [[timers[0]], [ours, timers[1]]]))
-    ratios = np.divide(timers[1].seconds, timers[0].seconds)
+    ratios = step_ratios(lambda timer: fit([timer]), lambda timer: fit([ours, timer]))
     return {
         "tiny step / stock Keras's, in the first stage of the descent": median(
             ratios[: calls // 8]

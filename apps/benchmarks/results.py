@@ -88,7 +88,16 @@ def _comparisons(arms: dict[str, Runs]) -> Iterator[list[str]]:
     def ratio(key: str, ours: Any, other: Any) -> float:
         return ours[key] / other[key]
 
-    rivals = [arm for arm in arms if arm not in ("dense", "stock", "torch", "ours", *SOLVED)]
+    if "jax_ours" in arms:
+        yield ["Accuracy − the same on JAX", paired("jax_ours", lead, "{:+.1f}")]
+    if "jax_ours" in arms and "jax" in arms:
+        pairs = zip(arms["jax_ours"], arms["jax"], strict=True)
+        yield [
+            "On JAX, wall time ÷ stock",
+            _spread([ratio("seconds", *p) for p in pairs], "{:.2f}"),
+        ]
+    others = ("dense", "stock", "torch", "jax", "jax_ours", "ours", *SOLVED)
+    rivals = [arm for arm in arms if arm not in others]
     if rivals:
         best = max(rivals, key=lambda arm: mean(run["accuracy"] for run in arms[arm]))
         yield [f"Accuracy − the best rival's ({_ARMS[best][0]})", paired(best, lead, "{:+.1f}")]
