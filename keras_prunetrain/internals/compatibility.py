@@ -8,16 +8,16 @@ import keras
 
 _NEEDED = {
     "layer": "_layers _tracker _inbound_nodes _build_shapes_dict _flatten_layers _input_spec",
-    "model": "_symbolic_build _maybe_symbolic_build train_function test_function predict_function",
-    "variable": "_value _shape _initialize _path _autocast _trainable",
+    "model": "_symbolic_build train_function test_function predict_function",
+    "variable": "_value _shape _initialize _convert_to_tensor _path _autocast _trainable",
     "optimizer": "_variables _trainable_variables _trainable_variables_indices _iterations "
     "_learning_rate _get_current_learning_rate _var_key",
     "graph": "_nodes _nodes_by_depth _operations _operations_by_depth",
     "tensor": "_shape _keras_history",
 }
 _BY_BACKEND = {
-    "tensorflow": {"optimizer": "_distribution_strategy"},
-    "jax": {"model": "_jax_state_synced", "variable": "_layout"},
+    "tensorflow": {"model": "_maybe_symbolic_build", "optimizer": "_distribution_strategy"},
+    "jax": {"model": "_purge_model_variables"},
 }
 
 

@@ -151,7 +151,8 @@ def test_a_channel_that_is_dead_at_one_end_of_a_skipped_layer_stays():
     [
         functional,
         Stack,
-        *(pytest.param(make, marks=pytest.mark.slow) for make in (sequential, nested, Wrapper)),
+        *(pytest.param(make, marks=pytest.mark.slow) for make in (sequential, nested)),
+        pytest.param(Wrapper, marks=[pytest.mark.slow, pytest.mark.tensorflow]),
     ],
 )
 def test_training_saving_and_going_back(make, tmp_path):
