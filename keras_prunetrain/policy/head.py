@@ -14,6 +14,7 @@ from keras_prunetrain.policy.constants import (
     HEAD_SHARE_OF_RUN,
     LARGEST_HEAD,
 )
+from keras_prunetrain.policy.importance import is_initial
 from keras_prunetrain.policy.plan import Prunable
 
 
@@ -70,7 +71,7 @@ def find_head(graph: Prunable) -> Head | None:
 def _is_untrained(call: Call) -> bool:
     """Biases and scales start as constants. A bare kernel is compared with its initializer's."""
     if vectors := [v.numpy() for v in call.weights if len(v.shape) < 2]:
-        return all(_is_initial(vector) for vector in vectors)
+        return all(map(is_initial, vectors))
     initializer = getattr(call.operation, "kernel_initializer", None)
     if not isinstance(initializer, keras.Initializer):
         return False
@@ -78,8 +79,3 @@ def _is_untrained(call: Call) -> bool:
     sizes = [np.abs(keras.ops.convert_to_numpy(x)) for x in (kernel, initializer(kernel.shape))]
     own, fresh = (np.quantile(size, [0.5, 0.99]) for size in sizes)
     return np.allclose(own, fresh, rtol=0.1, atol=0)
-
-
-def _is_initial(vector: np.ndarray) -> bool:
-    """A single value is constant anyway, so it must also be one that layers start with."""
-    return bool(np.ptp(vector) == 0 and (vector.size > 1 or vector.item() in (0, 1)))

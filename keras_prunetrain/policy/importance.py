@@ -29,7 +29,12 @@ def is_trained(variables: Iterable[Any]) -> bool:
     """Whether most biases, scales and statistics have left the constants that they start at."""
     vectors = {id(variable): variable for variable in variables if len(variable.shape) == 1}
     values = [vector.numpy() for vector in vectors.values()]
-    return sum(v.size * (1 if (v != v[0]).any() else -1) for v in values) > 0
+    return sum(v.size * (-1 if is_initial(v) else 1) for v in values) > 0
+
+
+def is_initial(vector: np.ndarray) -> bool:
+    """Whether it is one value repeated, or only zeros and ones, as an LSTM's bias is at first."""
+    return bool(np.isin(vector, (0, 1)).all() or (vector.size > 1 and np.ptp(vector) == 0))
 
 
 def level_layers(scores: Scores, graph: Prunable) -> Scores:

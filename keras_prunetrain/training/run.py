@@ -3,6 +3,8 @@
 import warnings
 from typing import Any
 
+from keras.layers import Normalization
+
 from keras_prunetrain.backends import compare_speed, worker_index
 from keras_prunetrain.graph.cost import Cost
 from keras_prunetrain.graph.example import example_for, leaves
@@ -35,7 +37,9 @@ class Run:
         self.architecture = architecture
         self.start = self._logged = architecture.record
         self.dense = Cost.of(graph)
-        guess = is_trained(binding.variable for binding in graph.bindings)
+        # The statistics of a `Normalization` come from the data, before any training.
+        learnt = [b for b in graph.bindings if not isinstance(b.call.operation, Normalization)]
+        guess = is_trained(binding.variable for binding in learnt)
         self.began_trained = guess if settings.pretrained is None else bool(settings.pretrained)
         self.coefficient: float | None = None
         verbose = settings.verbose and worker_index(strategy_of(graph.model)) == 0

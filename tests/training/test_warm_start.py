@@ -85,6 +85,20 @@ def test_no_move_touches_a_run_from_scratch_or_the_papers_rule(options):
     assert not train(still(), **{"target_flops": 0.25, **options})
 
 
+@pytest.mark.parametrize("first", ["LSTM", "Normalization"])
+def test_a_new_model_is_not_taken_for_pretrained(first):
+    x = X[:, :2, :, 0]
+    layer = layers.LSTM(32) if first == "LSTM" else layers.Normalization()
+    if first == "Normalization":
+        layer.adapt(x)
+    stack = [layer, layers.Dense(16), layers.Flatten(), layers.Dense(3)]
+    model = keras.Sequential([keras.Input(x.shape[1:]), *stack])
+    callback = PruneTrainCallback(**STILL)
+    model.compile("sgd", LOSS)
+    model.fit(x, Y, callbacks=[callback], verbose=0)
+    assert not adapter_of(callback).run.began_trained and not remarks(callback)
+
+
 def test_pretrained_overrules_the_guess():
     def without_biases():
         stack = [layers.Conv2D(n, 3, 4, use_bias=False, activation="relu") for n in (32, 64)]
