@@ -5,8 +5,10 @@ from keras_prunetrain.internals.compatibility import explaining_missing_parts, r
 require_backend()
 with explaining_missing_parts():
     from keras_prunetrain.backends import GroupLasso
+    from keras_prunetrain.exporting.export_model import export_model
     from keras_prunetrain.graph.analysis import analyze
     from keras_prunetrain.graph.rules import register_rule
+    from keras_prunetrain.measuring.preview import preview
     from keras_prunetrain.models.catalog import build_model
     from keras_prunetrain.reporting.report import write_report
     from keras_prunetrain.saving import patches
@@ -23,8 +25,10 @@ __all__ = [
     "PruneTrainCallback",
     "analyze",
     "build_model",
+    "export_model",
     "fit",
     "load_weights",
+    "preview",
     "prune",
     "register_rule",
     "width_spec",

@@ -13,6 +13,7 @@ SHARED = {
     *("test_optimizers", "test_catalog", "test_budget", "test_policies", "test_weights"),
     *("test_handles", "test_random_graphs", "test_resolution", "test_skipping", "test_callback"),
     *("test_monitors", "test_several_fits", "test_user_actions", "test_warm_start"),
+    *("test_budgets", "test_max_drop", "test_preview"),
 }
 
 # Before the backend starts, so that tests can use two devices.

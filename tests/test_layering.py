@@ -10,7 +10,8 @@ from tests.helpers import ROOT
 PACKAGE = "keras_prunetrain"
 # From the bottom up.
 ROOMS = (
-    *("checks", "processor", "settings", "internals", "graph", "policy", "backends", "surgery"),
+    *("amounts", "checks", "processor", "text_table", "settings", "internals", "graph", "policy"),
+    *("backends", "surgery", "measuring"),
     *("saving", "models", "reporting", "training", "data", "exporting", "cli"),
 )
 
@@ -67,7 +68,7 @@ def test_the_policy_reaches_no_backend():
     assert not [name for name in reached if "tensorflow" in name or "jax" in name]
 
 
-@pytest.mark.parametrize("name", ["surgery", "saving", "reporting", "training"])
+@pytest.mark.parametrize("name", ["surgery", "measuring", "saving", "reporting", "training"])
 def test_the_backends_are_behind_their_interface(name):
     modules = [module for module in IMPORTS if room(module) == name]
     assert modules and not [

@@ -12,38 +12,50 @@ import numpy as np
 from keras_prunetrain.backends.primitives import traced
 from keras_prunetrain.graph.example import filled, leaves
 
-BATCH_SIZES = (10, 100)
+BATCH_SIZES = (1, 10, 100)
 
 
-def median_seconds(runs: Sequence[Callable[[], Any]], turns: int = 3) -> list[float]:
-    """Of each of `runs`, over a second or more. They take turns, so that noise hits all alike."""
+def median_seconds(
+    runs: Sequence[Callable[[], Any]], turns: int = 3, burst: float = 0.0
+) -> list[float]:
+    """Of each of `runs`, over a second or more. They take turns, so that noise hits all alike.
+
+    In each turn, a run is repeated for `burst` seconds.
+    """
     times: list[list[float]] = [[] for _ in runs]
     for run in runs:
         run()
     deadline = time.perf_counter() + 1
-    while len(times[0]) < turns or time.perf_counter() < deadline:
+    while (turns := turns - 1) >= 0 or time.perf_counter() < deadline:
         for run, own in zip(runs, times, strict=True):
-            started = time.perf_counter()
-            keras.tree.map_structure(np.asarray, run())
-            own.append(time.perf_counter() - started)
+            first = ended = time.perf_counter()
+            while ended - first <= burst:
+                started = time.perf_counter()
+                keras.tree.map_structure(np.asarray, run())
+                own.append((ended := time.perf_counter()) - started)
     return [statistics.median(own) for own in times]
+
+
+def prediction(model: Any, inputs: Any) -> Callable[[int], Callable[[], Any]]:
+    """From a batch size to a call of `model` on such a batch. `inputs` has the specs of one."""
+    function = traced(model, lambda *tensors: model(filled(inputs, tensors), training=False))
+
+    def on_zeros(size: int) -> Callable[[], Any]:
+        zeros = [keras.ops.zeros((size, *x.shape[1:]), x.dtype) for x in leaves(inputs)]
+        return partial(function, *zeros)
+
+    return on_zeros
 
 
 def model_speeds(
     models: Sequence[Any], inputs: Any, batch_sizes: Sequence[int]
 ) -> list[list[float]]:
-    """For each batch size, the images a second of each model. `inputs` has the specs of a batch."""
-
-    def predict(model: Any, *tensors: Any) -> Any:
-        return model(filled(inputs, tensors), training=False)
-
-    functions = [traced(model, partial(predict, model)) for model in models]
-    speeds = []
-    for batch_size in batch_sizes:
-        zeros = [keras.ops.zeros((batch_size, *x.shape[1:]), x.dtype) for x in leaves(inputs)]
-        seconds = median_seconds([partial(function, *zeros) for function in functions])
-        speeds.append([batch_size / own for own in seconds])
-    return speeds
+    """For each batch size, the images a second of each model."""
+    predictions = [prediction(model, inputs) for model in models]
+    return [
+        [size / own for own in median_seconds([predict(size) for predict in predictions])]
+        for size in batch_sizes
+    ]
 
 
 def compare_speed(dense: Any, pruned: Any, inputs: Any) -> dict[str, dict[str, float]]:

@@ -89,7 +89,8 @@ def _adam_rate(situation: Situation, batch_size: int) -> float:
 def validation_limit(flags: Any, examples: int, held_out: int) -> int | None:
     """How many held-out images do before the last epoch, if all would cost too much of its time."""
     limit = max(LEAST_VALIDATED, examples // 2)
-    return None if follows_paper(flags) or held_out <= limit else limit
+    needs_all = follows_paper(flags) or flags.max_drop is not None
+    return None if needs_all or held_out <= limit else limit
 
 
 def describe(flags: Any) -> str:

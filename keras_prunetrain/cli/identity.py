@@ -7,11 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from keras_prunetrain.cli.options import FREE_FLAGS
+from keras_prunetrain.cli.ownership import MODEL
+from keras_prunetrain.cli.shipped_file import smallest_format
 from keras_prunetrain.data import ImageData
 from keras_prunetrain.saving.checkpoint_migration import EARLIER_DEFAULTS
 
 DATA_SIZE, DATA, WEIGHTS = "the data", "data fingerprint", "weights fingerprint"
 DATA_FLAGS = ("dataset", "validation_fraction", "max_examples")
+BUDGETS_FORMAT = "the budgets' format"
 _PRECISION = "--precision"
 
 
@@ -19,7 +22,10 @@ def of_run(
     flags: Any, data: ImageData, weights: str | None, earlier: dict[str, Any]
 ) -> dict[str, Any]:
     """For settled flags. `weights` is the fingerprint of those that the run starts from."""
-    return {**_binding_flags(flags), **of_data(data), WEIGHTS: weights, EARLIER_DEFAULTS: earlier}
+    found = {**_binding_flags(flags), **of_data(data), WEIGHTS: weights, EARLIER_DEFAULTS: earlier}
+    if flags.target_size is not None or flags.target_latency is not None:
+        found[BUDGETS_FORMAT] = smallest_format(flags.export) or MODEL
+    return found
 
 
 def of_data(data: ImageData) -> dict[str, Any]:
@@ -70,6 +76,8 @@ def check_same(stored: dict[str, Any], identity: dict[str, Any], folder: Path) -
     elif flags:
         listed = (f"{name}={identity[name]!r} (it had {stored[name]!r})" for name in flags)
         cause = f"other settings: {', '.join(listed)}"
+    elif BUDGETS_FORMAT in changed:
+        cause = f"another --export: its budgets apply to {stored[BUDGETS_FORMAT]}"
     else:
         cause = "other weights to start from: their file or preset has changed"
     raise ValueError(

@@ -19,7 +19,7 @@ from keras_prunetrain.cli import (
 from keras_prunetrain.cli.devices import make_strategy
 from keras_prunetrain.cli.finished import FinishedRun
 from keras_prunetrain.cli.lock import locked
-from keras_prunetrain.cli.run import run
+from keras_prunetrain.cli.run import run, show_preview
 from keras_prunetrain.reporting.report import write_report
 from keras_prunetrain.saving.files import WriteError
 from prunetrain_command.environment import quiet_startup
@@ -56,6 +56,10 @@ def main(argv: list[str] | None = None) -> int:
 def _run(flags: Any) -> None:
     if flags.compare:
         return _compare(flags)
+    if flags.preview:
+        with quiet_startup():
+            strategy = make_strategy(flags.cpu_devices, flags.worker_timeout)
+        return show_preview(flags, strategy)
     folder = Path(flags.output_dir or f"runs/{options.network_name(flags)}-{flags.method}")
     is_chief = cluster.is_chief()
     # --predict alone writes nothing, so any number of those may run side by side.

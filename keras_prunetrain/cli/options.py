@@ -1,7 +1,7 @@
 """The command's flags."""
 
+import contextlib
 import difflib
-import importlib.util
 import math
 from collections.abc import Callable
 from pathlib import Path
@@ -13,23 +13,18 @@ from absl import flags
 from keras_prunetrain.cli.flagfile import expand_flagfiles
 from keras_prunetrain.data import AUGMENTATIONS
 from keras_prunetrain.data.limits import MAX_IMAGE_SIZE
+from keras_prunetrain.exporting.formats import FILE_FORMATS, check_format
 from keras_prunetrain.models.catalog import MODELS
 from keras_prunetrain.models.hub import is_preset
-from keras_prunetrain.settings import LR_SCALINGS, Settings
+from keras_prunetrain.settings import DEFAULT_FLOPS, LR_SCALINGS, OTHER_BUDGETS, Settings
 
 METHODS = ("prunetrain", "dense", "ssl", "one_shot", "gating")
 PRECISIONS = ("auto", "float32", "mixed_bfloat16", "mixed_float16")
-# For each format of --export: the extra that it needs, and the modules in that.
-EXPORT_NEEDS = {
-    "litert": ("litert", ["ai_edge_litert"]),
-    "litert_int8": ("litert", ["ai_edge_litert"]),
-    "onnx": ("onnx", ["onnxruntime", "tf2onnx"]),
-}
 
 # Flags that may change when a run is resumed.
 FREE_FLAGS = (
     *("output_dir", "overwrite", "data_dir", "cpu_devices", "worker_timeout", "compare"),
-    *("predict", "csv", "evaluate", "export"),
+    *("predict", "csv", "evaluate", "export", "preview"),
 )
 
 
@@ -48,6 +43,24 @@ class _Number(flags.ArgumentParser):
         if not (math.isfinite(value) and self._test(value)):
             raise ValueError(f"expected {self.syntactic_help}")
         return value
+
+
+class _Budget(flags.ArgumentParser):
+    """A number, or else text with a unit."""
+
+    def __init__(self, check: Callable[[Any], Any]) -> None:
+        self._check = check
+
+    def parse(self, argument: Any) -> Any:
+        if str(argument).lower() == "none":
+            return None
+        with contextlib.suppress(ValueError):
+            argument = float(argument)
+        try:
+            self._check(argument)
+        except ValueError as error:
+            raise ValueError(str(error).partition(". Received")[0].partition(" ")[2]) from None
+        return argument
 
 
 def define_flags() -> flags.FlagValues:
@@ -85,7 +98,7 @@ def define_flags() -> flags.FlagValues:
     flags.DEFINE_list("predict", [], "Photos or folders for the finished run to classify.", **into)
     flags.DEFINE_bool("csv", False, "Print the predictions as CSV.", **into)
     flags.DEFINE_string("evaluate", None, "Labelled images to score the finished run on.", **into)
-    flags.DEFINE_list("export", [], f"Files to write: {', '.join(EXPORT_NEEDS)}.", **into)
+    flags.DEFINE_list("export", [], f"Files to write: {', '.join(FILE_FORMATS)}.", **into)
 
     flags.DEFINE_string(
         "dataset", "sample", "sample, a folder, a CSV, an .npz or a TFDS name.", **into
@@ -123,10 +136,21 @@ def define_flags() -> flags.FlagValues:
     )
     number(
         "target_flops",
-        Settings.target_flops,
+        DEFAULT_FLOPS,
         share,
-        "The share of the FLOPs to end with.",
+        "The share of the FLOPs to end with. It has no default beside another budget.",
         optional=True,
+    )
+    budgets = {
+        "target_size": "The most that the smallest exported file may take, as 2MB or 0.25.",
+        "target_latency": "The most that it may take for one image here, as 5ms or 0.5.",
+        "max_drop": "Shrink while the held-out accuracy stays within this, as 0.01.",
+    }
+    for name, text in budgets.items():
+        parser = _Budget(OTHER_BUDGETS[name])
+        flags.DEFINE(parser, name, None, text, serializer=flags.ArgumentSerializer(), **into)
+    flags.DEFINE_bool(
+        "preview", False, "Show size and latency at several budgets; no training.", **into
     )
     number("interval", None, positive, "Epochs between rebuilds. Default: from --epochs.")
     number("threshold", Settings.threshold, amount, "The weight under which a channel is dead.")
@@ -187,10 +211,24 @@ def parse(argv: list[str]) -> flags.FlagValues:
         raise ValueError("--csv needs --predict.")
     if values.compare and (values.predict or values.evaluate or values.export):
         raise ValueError("--compare only draws a report. Use a run in a command of its own.")
-    _check_exports(values.export)
+    for kind in values.export:
+        check_format("--export", kind, FILE_FORMATS)
+    _settle_budgets(values)
     if values.initial_model and values.widths:
         raise ValueError("--widths narrows --model, so it can't be used with --initial_model.")
     return values
+
+
+def _settle_budgets(values: Any) -> None:
+    given = [name for name in OTHER_BUDGETS if values[name].value is not None]
+    if given and not values["target_flops"].present:
+        values["target_flops"].value = None
+    if given and values.method == "dense":
+        raise ValueError(f"--method=dense prunes nothing, so it can't keep to --{given[0]}.")
+    if "max_drop" in given and values.method in ("ssl", "one_shot"):
+        raise ValueError(f"--max_drop needs many rebuilds, and --method={values.method} has one.")
+    if values.preview and (values.predict or values.evaluate or values.compare):
+        raise ValueError("--preview only shows a table. Use a run in a command of its own.")
 
 
 def is_application(model: str) -> bool:
@@ -217,12 +255,3 @@ def _model_name(name: str) -> str:
             f"extra, a keras-hub preset's name, address or folder. Received: {name}"
         )
     return str(names[name.lower()])
-
-
-def _check_exports(formats: list[str]) -> None:
-    for kind in formats:
-        if kind not in EXPORT_NEEDS:
-            raise ValueError(f"--export takes {', '.join(EXPORT_NEEDS)}. Received: {kind}")
-        extra, modules = EXPORT_NEEDS[kind]
-        if not all(map(importlib.util.find_spec, modules)):
-            raise ValueError(f'--export={kind} needs: pip install "keras-prunetrain[{extra}]"')

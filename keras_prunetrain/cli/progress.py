@@ -1,5 +1,6 @@
 """What the command shows while it trains."""
 
+import statistics
 import time
 from pathlib import Path
 from typing import Any
@@ -22,16 +23,29 @@ class EpochLines(keras.callbacks.ProgbarLogger):
     def __init__(self, callback: PruneTrainCallback) -> None:
         super().__init__()
         self._callback = callback
+        self._validation: list[float] = []
+
+    def on_test_begin(self, logs: Any = None) -> None:
+        super().on_test_begin(logs)
+        self._validation = []
+
+    def on_test_batch_begin(self, batch: int, logs: Any = None) -> None:
+        self._started = time.perf_counter()
+
+    def on_test_batch_end(self, batch: int, logs: Any = None) -> None:
+        self._validation.append(time.perf_counter() - self._started)
 
     def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
         super().on_epoch_end(epoch, {k: v for k, v in logs.items() if k not in _OUR_LOGS})
         if self.verbose and (run := adapter_of(self._callback).run) is not None:
             rate = float(self.model.optimizer.learning_rate)
-            print(status(run.recorder.log["epochs"], self.epochs, rate), flush=True)
+            # The first batch has the tracing, so the others stand in for it.
+            validation = len(self._validation) * statistics.median(self._validation[1:] or [0.0])
+            print(status(run.recorder.log["epochs"], self.epochs, rate, validation), flush=True)
 
 
-def status(done: list[dict[str, Any]], epochs: int, rate: float) -> str:
-    """`done` has the run log's epochs, and `rate` is the optimizer's for the next step."""
+def status(done: list[dict[str, Any]], epochs: int, rate: float, validation: float) -> str:
+    """`done` has the run log's epochs, `rate` is the next step's, and `validation` in seconds."""
     logs, left = done[-1]["logs"], epochs - len(done)
     line = (
         f"Now {logs['flops_ratio']:.1%} of the FLOPs, {logs['params']:,.0f} parameters, "
@@ -39,8 +53,8 @@ def status(done: list[dict[str, Any]], epochs: int, rate: float) -> str:
     )
     if not left:
         return line
-    # Either of the two may have been held up by a rebuild or a resumption.
-    pace = min(epoch["seconds"] for epoch in done[-2:])
+    # By the median step, as an epoch's own time may include tracing and rebuilds.
+    pace = (done[-1]["step_seconds"] or 0) * done[-1]["steps"] + validation
     rate *= done[-1]["learning_rate_scale"]
     return f"{line}, rate {rate:.3g}; {duration(pace * left)} left at this pace"
 

@@ -6,13 +6,16 @@ from pathlib import Path
 from typing import Any
 
 import keras
-import tensorflow as tf
 
-from keras_prunetrain.cli import exporting, ownership
+from keras_prunetrain.cli import ownership
 from keras_prunetrain.data import ImageData
+from keras_prunetrain.exporting.checked import converting
+from keras_prunetrain.exporting.converting import convert
 from keras_prunetrain.exporting.folding import portable_copy
-from keras_prunetrain.exporting.saved_model import write_saved_model
+from keras_prunetrain.exporting.runtimes import open_file
+from keras_prunetrain.exporting.saved_model import tensorflow_writing, write_saved_model
 from keras_prunetrain.saving.files import writing
+from prunetrain_command.environment import quiet_startup
 
 _SCRATCH = ".prunetrain-trial-"
 
@@ -25,28 +28,25 @@ def rehearse_exports(
         shutil.rmtree(left)
     if not (formats or saved_model):
         return
-    policy = keras.config.dtype_policy()
-    keras.config.set_dtype_policy("float32")
-    try:
-        with writing(folder), tempfile.TemporaryDirectory(prefix=_SCRATCH, dir=folder) as scratch:
+    with writing(folder), tempfile.TemporaryDirectory(prefix=_SCRATCH, dir=folder) as scratch:
+        with converting("float32"):
             portable = portable_copy(model)
-            if saved_model:
-                with exporting.explained("a SavedModel"):
-                    path = Path(scratch, ownership.SAVED_MODEL)
-                    write_saved_model(portable, path, data.input_shape, data.class_names)
-            if formats:
-                _convert(portable, data, formats, Path(scratch))
-    finally:
-        keras.config.set_dtype_policy(policy)
+        if saved_model:
+            with converting("a SavedModel"):
+                path = Path(scratch, ownership.SAVED_MODEL)
+                write_saved_model(portable, path, data.input_shape, data.class_names)
+        if formats:
+            _convert(portable, data, formats, Path(scratch))
 
 
 def _convert(model: Any, data: ImageData, formats: list[str], folder: Path) -> None:
     """By way of the `.keras` file, as the real exports go."""
-    with exporting.explained("a .keras file"), writing(path := folder / ownership.MODEL):
+    with converting("a .keras file"), writing(path := folder / ownership.MODEL):
         model.save(path)
-        with tf.device("CPU"):
-            model = keras.models.load_model(path, compile=False)
-    images = next(iter(data.test(1)))[0].numpy()
+        model = keras.models.load_model(path, compile=False)
+    image = next(iter(data.test(1)))[0].numpy()
     for kind in formats:
-        path = folder / ownership.EXPORTS[kind]
-        exporting.write_and_run(model, kind, path, data, images, calibration_images=1)
+        path, target = folder / ownership.EXPORTS[kind], f"{kind}; try another --export, or none"
+        with converting(target), tensorflow_writing(path), quiet_startup():
+            convert(model, kind, path, [image])
+            open_file(path, kind)([image])

@@ -17,17 +17,20 @@ from keras_prunetrain.cli.outputs import MetricsFile
 from keras_prunetrain.cli.ownership import CHECKPOINTS
 from keras_prunetrain.cli.progress import EpochLines, InterimReport
 from keras_prunetrain.cli.rehearsal import rehearse_exports
+from keras_prunetrain.cli.shipped_file import runtime_for
 from keras_prunetrain.cli.summary import class_list, summary
 from keras_prunetrain.data import ImageData, load_data
 from keras_prunetrain.data.load import load_labelled
 from keras_prunetrain.data.store import NATIVE_SIZE_LIMIT
 from keras_prunetrain.exporting.statistics import FinalStatistics
+from keras_prunetrain.measuring.preview import BUDGETS, preview_in
+from keras_prunetrain.measuring.runtime import Runtime
 from keras_prunetrain.policy.importance import is_trained
 from keras_prunetrain.saving.checkpoint import checkpoint_files, stored_identity
 from keras_prunetrain.saving.checkpoint_migration import EARLIER_DEFAULTS
 from keras_prunetrain.saving.run_log import load_run_log
 from keras_prunetrain.settings import Settings
-from keras_prunetrain.training.callback import PruneTrainCallback
+from keras_prunetrain.training.callback import PruneTrainCallback, adapter_of
 from keras_prunetrain.training.driver import fit
 
 
@@ -66,6 +69,7 @@ def run(flags: Any, strategy: Any, folder: Path) -> None:
             rehearse_exports(start.model, data, flags.export, saved_model, folder)
 
     callback = PruneTrainCallback(**_callback_options(flags, origin.is_pretrained))
+    adapter_of(callback).runtime = _runtime(flags, data)
     about, writers = finishing.about(flags, folder, data), []
     if is_chief and not was_finished:
         ownership.claim(workplace, ownership.IN_TRAINING)
@@ -84,6 +88,21 @@ def run(flags: Any, strategy: Any, folder: Path) -> None:
     else:
         warn_if_near_chance(log["epochs"][-1]["logs"], data, flags)
     print("\n" + summary(log, folder))
+
+
+def show_preview(flags: Any, strategy: Any) -> None:
+    """The budgets that the flags give, or else a few others."""
+    origin, data, start = _prepare(flags, strategy, {})
+    given = [x for x in ("target_flops", "target_size", "target_latency") if flags[x].present]
+    budget = {name: flags[name].value for name in given if flags[name].value is not None}
+    options = {name: flags[name].value for name in ("round_to", "exclude", "pretrained")}
+    print(f"{origin.name}, on images of {'x'.join(map(str, data.input_shape))}:", flush=True)
+    batch, budgets = next(iter(data.test(1))), [budget] if budget else BUDGETS
+    print(preview_in(_runtime(flags, data), start.model, budgets, batch, **options))
+
+
+def _runtime(flags: Any, data: ImageData) -> Runtime:
+    return runtime_for(flags.export, next(iter(data.test(1)))[0].numpy())
 
 
 def _prepare(flags: Any, strategy: Any, earlier: dict[str, Any]) -> tuple[Origin, ImageData, Start]:
@@ -146,7 +165,7 @@ def _train(
     """`callbacks` are the `PruneTrainCallback`, and then those that write files."""
     (callback, *writers), epochs = callbacks, _epochs(flags, origin.is_pretrained)
     others: list[Any] = [Watchdog(flags.learning_rate, start.precision), EpochLines(callback)]
-    if not defaults.follows_paper(flags):
+    if not defaults.follows_paper(flags) and flags.max_drop is None:  # That judges its own.
         others.append(FinalStatistics(data, flags.batch_size, flags.augment))
     limit = defaults.validation_limit(flags, data.train_size, data.test_size)
 

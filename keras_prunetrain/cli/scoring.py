@@ -2,12 +2,13 @@
 
 from keras_prunetrain.cli import ownership
 from keras_prunetrain.cli.finished import BATCH_SIZE, FinishedRun
-from keras_prunetrain.cli.summary import LISTED_CLASSES, text_table
+from keras_prunetrain.cli.summary import LISTED_CLASSES
 from keras_prunetrain.data.load import load_labelled
 from keras_prunetrain.reporting.evaluation import evaluate, per_class
 from keras_prunetrain.reporting.gallery import Gallery
 from keras_prunetrain.reporting.report import write_report
 from keras_prunetrain.saving.run_log import load_run_log
+from keras_prunetrain.text_table import text_table
 
 
 def score(run: FinishedRun, dataset: str, data_dir: str | None) -> None:

@@ -1,10 +1,10 @@
 """The lines that open and close a run."""
 
-from collections.abc import Sequence
+import math
 from pathlib import Path
 from typing import Any
 
-from keras_prunetrain.reporting.values import duration, total
+from keras_prunetrain.reporting.values import before_cut, duration, latencies, size, total
 
 # Of a longer list, only the largest and the smallest classes are shown.
 LISTED_CLASSES = 20
@@ -38,17 +38,22 @@ def summary(log: dict[str, Any], folder: Path) -> str:
         "Accuracy": f"{last['logs']['val_accuracy']:.2%} on the held-out images, last epoch",
         "FLOPs": change("flops"),
         "Parameters": change("params"),
+        "Size of the weights": " -> ".join(
+            size(x.get("weight_bytes")) for x in (dense, last["cost"])
+        ),
+        "Latency": f"{' -> '.join(map(duration, latencies(log)))} for one image, in Keras",
         "Training FLOPs saved": f"{1 - spent / full:.1%}",
         "Wall time": f"{duration(log['wall_seconds'])} of training and validation, "
         f"{duration(rebuilding) if rebuilding else 'none'} of it rebuilding",
     }
+    if not math.isnan(before := before_cut(log, "accuracy")):
+        rows["Accuracy"] += f"; {before:.2%} before the cut"
+    if "weight_bytes" not in dense:  # The log of an earlier release.
+        del rows["Size of the weights"]
+    if math.isnan(latencies(log)[0]):
+        del rows["Latency"]
     for name, figures in (log["gating"] or {}).items():
         speed = figures["images_per_second"]
         rows[f"Channel {name}"] = f"{figures['flops']:,.0f} FLOPs, {speed:,.0f} images a second"
     rows["Results"] = str(folder)
     return "\n".join(f"{name + ':':<22}{text}" for name, text in rows.items())
-
-
-def text_table(rows: Sequence[Sequence[str]]) -> str:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)

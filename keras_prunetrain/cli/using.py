@@ -11,9 +11,9 @@ from pathlib import Path
 import numpy as np
 
 from keras_prunetrain.cli.finished import BATCH_SIZE, FinishedRun
-from keras_prunetrain.cli.summary import text_table
 from keras_prunetrain.data import DataError
 from keras_prunetrain.data.files import EXTENSIONS, looks_like_photo, open_file, walk
+from keras_prunetrain.text_table import text_table
 
 # Where a spreadsheet would start a formula: at the start of a cell, and after each character that
 # some spreadsheet takes for the end of one.

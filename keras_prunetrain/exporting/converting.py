@@ -1,7 +1,6 @@
-"""Converting a model to a LiteRT or ONNX file."""
+"""Converting a model to a LiteRT or ONNX file, or to a SavedModel."""
 
-import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import cache, partial
 from pathlib import Path
@@ -15,50 +14,84 @@ from keras_prunetrain.backends.tensorflow.kernels.mobile_kernels import (
     as_depthwise,
     is_grouped_by_channel,
 )
-from keras_prunetrain.data import ImageData
 from keras_prunetrain.exporting.folding import fold_batch_norm
 from keras_prunetrain.exporting.int8 import ready_for_int8
+from keras_prunetrain.graph.example import filled, leaves
 from keras_prunetrain.internals.journal import overridden
+from keras_prunetrain.internals.nodes import graph_of
 from keras_prunetrain.internals.trainer import all_layers
 
+# LiteRT's converter options for each way of storing and computing.
+PRECISIONS: dict[str, dict[str, Any]] = {
+    "float32": {},
+    "int8": {"optimizations": [tf.lite.Optimize.DEFAULT]},
+    "int8 weights": {"optimizations": [tf.lite.Optimize.DEFAULT]},
+    "float16 weights": {
+        "optimizations": [tf.lite.Optimize.DEFAULT],
+        "target_spec": {"supported_types": [tf.float16]},
+    },
+}
 
-def convert(model: Any, kind: str, path: Path, data: ImageData, calibration_images: int) -> None:
-    """`kind` is a value of `--export`. An int8 file is calibrated on `data`'s training images."""
-    model = fold_batch_norm(model)
-    model = ready_for_int8(model) if kind == "litert_int8" else model
+
+def specs_of(batch: Any, batch_size: int | None) -> list[Any]:
+    """The inputs of an exported file, for a model that takes such a batch."""
+    tensors = leaves(batch)
+    names = [f"input_{index}" for index in range(len(tensors))]
+    names = ["images"] if [len(x.shape) for x in tensors] == [4] else names
+    return [
+        tf.TensorSpec((batch_size, *x.shape[1:]), x.dtype, name)
+        for x, name in zip(tensors, names, strict=True)
+    ]
+
+
+def convert(
+    model: Any, kind: str, path: Path, samples: Sequence[Any], precision: str | None = None
+) -> None:
+    """Writes a float32 `model` in a format. `samples` are inputs of one example each.
+
+    They give the shapes, and calibrate int8. `precision` takes the place of the format's own.
+    """
+    precision = precision or ("int8" if kind == "litert_int8" else "float32")
+    if graph_of(model) is not None:
+        model = fold_batch_norm(model)
+        model = ready_for_int8(model) if precision.startswith("int8") else model
+    # LiteRT's fast kernels want a fixed batch, and a phone has one photo at a time.
+    specs = specs_of(samples[0], 1 if kind.startswith("litert") else None)
+    inputs = [keras.Input(x.shape[1:], dtype=x.dtype.name, name=x.name) for x in specs]
     # Left to themselves, Keras's random augmentation layers would stay on in the file.
-    images = keras.Input(data.input_shape, name="images")
-    model = keras.Model(images, model(images, training=False))
+    outputs = leaves(model(filled(samples[0], inputs), training=False))
+    model = keras.Model(_alone(inputs), _alone(outputs))
     with _plain_grouped_convolutions(model):
         if kind == "onnx":
-            return _to_onnx(model, path, data.input_shape)
-        # LiteRT's fast kernels want a fixed batch, and a phone has one photo at a time.
-        spec = tf.TensorSpec((1, *data.input_shape), "float32", "images")
-        options: dict[str, Any] = {"input_signature": [spec]}
-        if kind == "litert_int8":
-            options.update(
-                optimizations=[tf.lite.Optimize.DEFAULT],
-                representative_dataset=lambda: (
-                    [x] for x, _ in itertools.islice(data.train(1), calibration_images)
-                ),
+            return to_onnx(lambda *xs: model(_alone(xs)), specs, path)
+        options = {**PRECISIONS[precision], "input_signature": [_alone(specs)]}
+        if precision == "int8":
+            names = [spec.name for spec in specs]
+            options["representative_dataset"] = lambda: (
+                dict(zip(names, leaves(sample), strict=True)) for sample in samples
             )
-        model(np.zeros(spec.shape, "float32"))
-        model.export(str(path), "litert", verbose=False, **options)
+        model(_alone(leaves(samples[0])))
+        target = "tf_saved_model" if kind == "saved_model" else "litert"
+        model.export(str(path), target, verbose=False, **options)
 
 
-def _to_onnx(model: Any, path: Path, shape: tuple[int, ...]) -> None:
+def _alone(items: Sequence[Any]) -> Any:
+    return items[0] if len(items) == 1 else list(items)
+
+
+def to_onnx(function: Callable[..., Any], specs: list[Any], path: Path) -> None:
     """Keras's own exporter would make inputs of constants, such as a `Normalization`'s mean."""
     from tf2onnx import convert, tf_loader
 
     _register_erfc()
-    spec = tf.TensorSpec((None, *shape), "float32", "images")
-    function = tf.function(lambda images: model(images)).get_concrete_function(spec)
-    inputs, outputs = [function.inputs[0].name], [function.outputs[0].name]
+    traced = tf.function(function).get_concrete_function(*specs)
+    inputs = [x.name for x in traced.inputs[: len(specs)]]
+    outputs = [x.name for x in traced.outputs]
     convert.from_graph_def(
-        tf_loader.from_function(function, inputs, outputs),
+        tf_loader.from_function(traced, inputs, outputs),
         input_names=inputs,
         output_names=outputs,
-        tensors_to_rename={inputs[0]: spec.name},
+        tensors_to_rename={own: spec.name for own, spec in zip(inputs, specs, strict=True)},
         output_path=str(path),
     )
 

@@ -1,47 +1,53 @@
 """Running an exported file in the runtime that it is for."""
 
-import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any
 
 import keras
 import numpy as np
+import tensorflow as tf
 
-Runtime = Callable[[np.ndarray], np.ndarray]
+from keras_prunetrain.graph.example import leaves
 
-
-class Result(NamedTuple):
-    """For each held-out image in turn, one at a time: the probabilities and the seconds."""
-
-    probabilities: np.ndarray
-    seconds: list[float]
+# From a file's inputs to its outputs, each in their order.
+Runner = Callable[[list[np.ndarray]], list[np.ndarray]]
 
 
-def _litert(path: Path) -> Runtime:
+def interpreter(content: bytes) -> Any:
     from ai_edge_litert.interpreter import Interpreter
 
-    runner = Interpreter(str(path), num_threads=1).get_signature_runner("serving_default")
-    return lambda images: next(iter(runner(images=images).values()))
+    return Interpreter(model_content=content, num_threads=1)
 
 
-def _onnx(path: Path) -> Runtime:
+def _litert(path: Path) -> Runner:
+    runner = interpreter(path.read_bytes()).get_signature_runner("serving_default")
+    # Names end in a number, if there are several.
+    inputs, outputs = (
+        sorted(names, key=lambda name: (len(name), name))
+        for names in (runner.get_input_details(), runner.get_output_details())
+    )
+    return lambda xs: list(map(runner(**dict(zip(inputs, xs, strict=True))).get, outputs))
+
+
+def _onnx(path: Path) -> Runner:
     import onnxruntime
 
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = 1
     session = onnxruntime.InferenceSession(path, options, ["CPUExecutionProvider"])
-    return lambda images: session.run(None, {session.get_inputs()[0].name: images})[0]
+    names = [x.name for x in session.get_inputs()]
+    return lambda xs: session.run(None, dict(zip(names, xs, strict=True)))
 
 
-def run_file(path: Path, kind: str, images: Iterable[np.ndarray]) -> Result:
-    """On one thread, one image at a time."""
-    runtime, outputs, seconds = _onnx(path) if kind == "onnx" else _litert(path), [], []
-    for image in images:
-        started = time.perf_counter()
-        outputs.append(runtime(image[None]))
-        seconds.append(time.perf_counter() - started)
-    return Result(as_probabilities(np.concatenate(outputs)), seconds)
+def _saved_model(path: Path) -> Runner:
+    loaded = tf.saved_model.load(str(path))
+    return lambda xs: [y.numpy() for y in leaves(loaded.serve(xs[0] if len(xs) == 1 else xs))]
+
+
+def open_file(path: Path, kind: str) -> Runner:
+    """LiteRT and ONNX Runtime get one thread."""
+    return {"onnx": _onnx, "saved_model": _saved_model}.get(kind, _litert)(path)
 
 
 def as_probabilities(outputs: np.ndarray) -> np.ndarray:

@@ -94,7 +94,7 @@ def analyze(model: Any, *, exclude: Sequence[str] = (), data: Any = None) -> Ana
     if data is not None:
         require_model(model)
         build_for_data(model, data)
-    graph = ChannelGraph(model, exclude, _input_shapes(model, data))
+    graph = ChannelGraph(model, exclude, input_shapes(model, data))
     cost, frozen = Cost.of(graph), frozen_channels(graph)
     macs = np.array([term.macs for term in graph.terms])
     layer_flops: dict[str, float] = {}
@@ -129,7 +129,7 @@ def analyze(model: Any, *, exclude: Sequence[str] = (), data: Any = None) -> Ana
     )
 
 
-def _input_shapes(model: Any, data: Any) -> list[tuple[Any, ...]] | None:
+def input_shapes(model: Any, data: Any) -> list[tuple[Any, ...]] | None:
     if size := getattr(getattr(model, "preprocessor", None), "image_size", None):
         is_first = keras.config.image_data_format() == "channels_first"
         return [(1, None, *size) if is_first else (1, *size, None)]

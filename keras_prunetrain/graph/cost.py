@@ -52,8 +52,8 @@ class Cost:
         return cls(
             macs=float(sizes @ [term.macs for term in graph.terms]),
             params=sum(math.prod(variable.shape) for variable in graph.model.weights),
-            weight_bytes=_variable_bytes(graph.model.weights),
-            gradient_bytes=_variable_bytes(graph.model.trainable_weights),
+            weight_bytes=variable_bytes(graph.model.weights),
+            gradient_bytes=variable_bytes(graph.model.trainable_weights),
             # The backward pass also holds a gradient and its input at the widest point.
             activation_bytes=kept + 2 * max(map(_bytes, tensors), default=0),
             batch_norm_bytes=BATCH_NORM_PASSES * sum(_bytes(c.outputs[0]) for c in norms),
@@ -96,7 +96,7 @@ def _bytes(tensor: Tensor) -> float:
     return tensor.count * _item_size(tensor.dtype)
 
 
-def _variable_bytes(variables: list[keras.Variable]) -> int:
+def variable_bytes(variables: list[keras.Variable]) -> int:
     return sum(math.prod(v.shape) * _item_size(v.dtype) for v in variables)
 
 

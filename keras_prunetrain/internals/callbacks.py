@@ -1,6 +1,7 @@
 """The private parts of Keras's stock callbacks."""
 
 import math
+from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -35,3 +36,26 @@ def save_now(checkpoint: Any, epoch: int, logs: dict[str, Any]) -> None:
 def resume_swapping(swapper: Any, between_epochs: bool) -> None:
     """Tells a `SwapEMAWeights` whether the restored model holds the averages."""
     swapper._ema_weights_in_model = swapper.swap_on_epoch and between_epochs
+
+
+def higher_is_better(model: Any, name: str) -> bool | None:
+    """What the metric of this name says of itself, if it does."""
+    metrics = [x for metric in model.metrics for x in getattr(metric, "metrics", [metric])]
+    ways = (getattr(x, "_direction", None) for x in metrics if x.name == name)
+    return {"up": True, "down": False}.get(next(ways, None) or "")
+
+
+def printing_whole_numbers(logger: Any, names: Sequence[str]) -> AbstractContextManager[None]:
+    """A `ProgbarLogger` gives all figures four decimals, so these go into its line as labels."""
+    finalize = logger._finalize_progbar
+
+    def finalize_with_labels(logs: dict[str, Any]) -> None:
+        logs, label, shown = logs or {}, "", {}
+        for name, value in logs.items():
+            if name in names:
+                label += f"{name}: {value:,.0f} - "
+            else:
+                shown[label + name], label = value, ""
+        finalize(shown)
+
+    return overridden(logger, _finalize_progbar=finalize_with_labels)

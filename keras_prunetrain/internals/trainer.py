@@ -24,6 +24,25 @@ def calling_callback_list() -> Any | None:
     return None
 
 
+def validation_of_the_calling_fit() -> dict[str, Any] | None:
+    """The arguments with which the running `fit` calls `evaluate`. It tells no callback of them."""
+    frame = inspect.currentframe()
+    while frame is not None:
+        if frame.f_code.co_name == "fit" and (given := frame.f_locals).get("val_x") is not None:
+            return {
+                **{name: given[f"val_{name}"] for name in ("x", "y", "sample_weight")},
+                "batch_size": given["validation_batch_size"] or given["batch_size"],
+                "steps": given["validation_steps"],
+            }
+        frame = frame.f_back
+    return None
+
+
+def leave_strategy(copy: Any) -> None:
+    """For the copy of a model, whose variables are not mirrored."""
+    vars(copy)["_distribute_strategy"] = None
+
+
 def build_training_state(model: Any, batch: Any) -> None:
     """Creates weights and metrics now; made while tracing, they cost a second trace."""
     with strategy_of(model).scope():

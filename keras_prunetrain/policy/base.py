@@ -69,6 +69,14 @@ class Policy(ABC):
         """Whether a new head is fitted before the first step."""
         return False
 
+    @property
+    def awaits_measuring(self) -> bool:
+        return False
+
+    def measure(self, graph: Prunable, position: float) -> None:
+        """Like `start_over`, once it has measured what it needs. All workers must call it."""
+        self.start_over(graph, position)
+
     def momenta(self, epoch_steps: int | None) -> list[tuple[Any, float]]:
         """The batch norms that the step runs with another momentum than their own."""
         return []

@@ -1,35 +1,35 @@
 """The default policy: coming down to a budget in stages of scoring, choosing and fading."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import astuple
 from typing import Any
 
 from keras_prunetrain.graph.analysis import frozen_share
 from keras_prunetrain.graph.cost import Cost
 from keras_prunetrain.policy.base import Policy
-from keras_prunetrain.policy.constants import EASED_PENALTY, MOSTLY_FROZEN, SLACK
+from keras_prunetrain.policy.constants import EASED_PENALTY, MOSTLY_FROZEN
 from keras_prunetrain.policy.front import Front, find_front
 from keras_prunetrain.policy.importance import FROM_SCRATCH, PRETRAINED
+from keras_prunetrain.policy.limits import Limit, Limits
 from keras_prunetrain.policy.norms import faster_momenta
 from keras_prunetrain.policy.objective import MACS
 from keras_prunetrain.policy.plan import Plan, Prunable
 from keras_prunetrain.policy.scores import ScoreTotals
-from keras_prunetrain.policy.search import Search, choose_skips
+from keras_prunetrain.policy.search import Search
 from keras_prunetrain.policy.switches import Switches
 from keras_prunetrain.policy.timeline import Stage, Timeline
 from keras_prunetrain.settings import Settings
 
 
 class Budget(Policy):
-    """Joins an objective, an importance and a search.
+    """Joins limits, an importance and a search.
 
     Args:
-        share: The share of the dense model's cost to end with.
+        share: The share of the dense model's FLOPs to end with, if they are limited.
         is_trained: Whether the model has learnt anything by the time that the descent begins.
         is_pretrained: Whether it had, before this run.
-
-    Attributes:
-        target: `share`, or more where that can't be reached.
+        others: The limits on its size and its latency.
     """
 
     prunes = True
@@ -40,21 +40,35 @@ class Budget(Policy):
         settings: Settings,
         timeline: Timeline,
         dense: Cost,
-        share: float,
+        share: float | None,
         is_trained: bool,
         is_pretrained: bool,
+        others: Sequence[Limit] = (),
     ) -> None:
         self._stages: tuple[Stage, ...] = ()
         self._done, self._share, self._is_trained = 0, share, is_trained
         self._is_pretrained = is_pretrained
-        self._objective, self._whole = MACS, dense.macs
         self._importance = PRETRAINED if is_trained else FROM_SCRATCH
         super().__init__(graph, settings, timeline, dense)
-        self.target = self._reachable(share) if self._whole else 1.0
+        is_alone = not others and settings.max_drop is None
+        if is_alone and share and dense.macs:
+            share = self._reachable(share)
+        flops = [Limit.on_flops(share, dense.macs or 1)] if share else []
+        self.limits = Limits([*flops, *others], settings.round_to)
+        if not is_alone:
+            self.limits.prepare(graph, measured=False)
         self.start_over(graph, timeline.start)
 
+    @property
+    def awaits_measuring(self) -> bool:
+        return not all(limit.is_ready for limit in self.limits.each)
+
+    def measure(self, graph: Prunable, position: float) -> None:
+        self.limits.prepare(graph, measured=True)
+        self.start_over(graph, position)
+
     def _reachable(self, share: float) -> float:
-        floor = Search(self.graph, self._objective, self.settings.round_to).floor() / self._whole
+        floor = Search(self.graph, MACS, self.settings.round_to).floor() / self.dense.macs
         if floor <= share:
             return share
         if (frozen := frozen_share(self.graph)) > MOSTLY_FROZEN:
@@ -104,7 +118,9 @@ class Budget(Policy):
         is_put_off = settings.dense_epochs or settings.prune_epoch
         if self.stage is None or is_put_off or not (self.warms_up and settings.lower_resolution):
             return 1.0
-        return max(0.0, self.target - SLACK) * self._whole / self._first_cost
+        limits = [limit for limit in self.limits.each if limit.follows_area]
+        shares = [max(0.0, x.allowed - x.slack) / x.objective.cost(self.graph) for x in limits]
+        return min(shares, default=1.0)
 
     def attach(self, graph: Prunable) -> None:
         super().attach(graph)
@@ -112,8 +128,8 @@ class Budget(Policy):
         self.totals = None if self.stage is None else ScoreTotals(Switches(graph))
 
     def start_over(self, graph: Prunable, position: float) -> None:
-        self._first_cost, self._done = self._objective.cost(graph), 0
-        is_over = not self.halted and self._first_cost > self._whole * self.target * (1 + 1e-9)
+        self._first_cost, self._done = self.limits.objective.cost(graph), 0
+        is_over = not self.halted and any(limit.is_over(graph) for limit in self.limits.each)
         self._stages = self.timeline.stages_from(position) if is_over else ()
         self.attach(graph)
 
@@ -139,22 +155,29 @@ class Budget(Policy):
         return self._done > done
 
     def _choose(self, totals: ScoreTotals) -> Plan:
-        graph, final = self.graph, self._whole * self.target
-        # Equal ratios at each stage: most of the saving comes early.
-        cost = final * (self._first_cost / final) ** (1 - (self._done + 1) / len(self._stages))
-        skips = self.silenced.skips
-        if not (self._is_trained or self.silenced):
-            skips = choose_skips(graph, self._objective, final)
-        search = Search(graph, self._objective, self.settings.round_to, skips)
+        graph, may_skip = self.graph, not (self._is_trained or self.silenced)
         scores = self._importance(totals.scores(), graph)
-        return search.choose(scores, cost, final, self.silenced, self._whole * SLACK)
+        if not (left := 1 - (self._done + 1) / len(self._stages)):
+            return self.limits.checked_plan(graph, scores, self.silenced, may_skip)
+
+        def on_the_way(final: float) -> float:
+            """Equal ratios at each stage: most of the saving comes early."""
+            return float(final * (self._first_cost / final) ** left)
+
+        return self.limits.plan(graph, scores, self.silenced, may_skip, on_the_way)
 
     def shortfall(self, position: float) -> str | None:
-        if self.halted or self._share == 1:
+        if self.halted or self._share == 1 == len(self.limits.each):
             return None
-        if self.flops_ratio <= self.target:
+        if not (missed := [limit for limit in self.limits.each if limit.is_over(self.graph)]):
+            if self._share is None:
+                return None
             return self._nothing_removed(
                 f"no free layer is wider than round_to={self.settings.round_to}. Lower `round_to`."
+            )
+        if self._stages and self.stage is None and missed[0].is_measured:
+            return (
+                f"{missed[0]} isn't met: each network that was tried measured more. Ask for more."
             )
         if position >= self.timeline.end:
             return None  # The dense weights were put back too late, which has had its own warning.
@@ -174,10 +197,13 @@ class Budget(Policy):
             "fading": None if self.fading is None else self.fading.to_json(self.graph),
             "scores": None if self.totals is None else self.totals.get_state(),
         }
-        return {**super().get_state(), "descent": descent}
+        limits = {x.name: x.get_state() for x in self.limits.each if x.is_measured}
+        return {**super().get_state(), "descent": descent, "limits": limits}
 
     def set_state(self, state: dict[str, Any], graph: Prunable) -> None:
         descent = state["descent"]
+        for limit in (limit for limit in self.limits.each if limit.is_measured):
+            limit.set_state(state["limits"][limit.name])
         self._stages = tuple(Stage(*stage) for stage in descent["stages"])
         self._done, self._first_cost = descent["stages_done"], descent["from_macs"]
         self._is_pretrained = descent.get("is_pretrained", False)

@@ -20,6 +20,13 @@ CHECKS = 18
 
 # How far under its target a run may end, as a share of the dense cost, where the widths allow it.
 SLACK = 0.03
+# The same for a size or a latency, as a share of the target.
+SIZE_SLACK = 0.04
+# A measured network that takes this share of its limit will do. Otherwise others are tried: this
+# many if one of them is within the limit, and else up to that many.
+FULL = 0.92
+ENOUGH_CHECKS = 4
+MOST_CHECKS = 8
 # How often a choice that ends further under it is made again, without one of its large steps.
 ATTEMPTS = 32
 # With more than this share frozen, an unreachable budget isn't taken out on the small rest.
@@ -27,6 +34,19 @@ MOSTLY_FROZEN = 0.5
 # What is left of the penalty once the budget is met. At full strength it cost a small CNN under
 # Adam about three points.
 EASED_PENALTY = 0.05
+
+# How `max_drop` descends.
+
+# In this many rounds, or in fewer that each have that many steps.
+ROUNDS = 12
+LEAST_ROUND_STEPS = 20
+# The shares of a round after which its choice is made, and after which that has faded out.
+ROUND_CHOICE = 0.1
+ROUND_CUT = 0.4
+# What a round leaves of the FLOPs and of the weights. Twelve such rounds leave 3%.
+ROUND_LEAVES = 0.75
+# A network gets this many rounds to win its metric back. Then the run goes back, and cuts less.
+PATIENCE = 3
 
 # What a step's time consists of, in multiply-accumulates of equal duration. Rough fits to one CPU.
 

@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from keras_prunetrain.graph.cost import term_sizes
 from keras_prunetrain.policy.constants import FRONT_WEIGHTS, LEAST_FRONT_WORK
 from keras_prunetrain.policy.objective import STEP_TIME
 from keras_prunetrain.policy.plan import Prunable
@@ -46,6 +45,6 @@ def find_front(graph: Prunable) -> Front | None:
     if found is None:
         return None
     last, frozen = found
-    times = term_sizes(graph) * STEP_TIME.rates(graph)
-    work = float(times @ [term.call.index <= last.index for term in graph.terms] / times.sum())
+    items = (x for x in STEP_TIME.items(graph) if x.call and x.call.index <= last.index)
+    work = sum(x.rate * math.prod(map(len, x.lanes)) for x in items) / STEP_TIME.cost(graph)
     return Front(frozen, last.name, work) if work >= LEAST_FRONT_WORK else None

@@ -6,6 +6,7 @@ from functools import partial, reduce
 from typing import Any
 
 import numpy as np
+from keras.layers import Normalization
 
 from keras_prunetrain.graph.branches import Branch
 from keras_prunetrain.graph.calls import Call
@@ -30,6 +31,12 @@ def is_trained(variables: Iterable[Any]) -> bool:
     vectors = {id(variable): variable for variable in variables if len(variable.shape) == 1}
     values = [vector.numpy() for vector in vectors.values()]
     return sum(v.size * (-1 if is_initial(v) else 1) for v in values) > 0
+
+
+def has_been_trained(graph: Prunable) -> bool:
+    """The statistics of a `Normalization` don't count: they come from the data."""
+    learnt = [b for b in graph.bindings if not isinstance(b.call.operation, Normalization)]
+    return is_trained(binding.variable for binding in learnt)
 
 
 def is_initial(vector: np.ndarray) -> bool:

@@ -7,13 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from keras_prunetrain.policy.constants import ATTEMPTS
-from keras_prunetrain.policy.objective import STEP_TIME, Objective
+from keras_prunetrain.policy.objective import Largest, Objective
 from keras_prunetrain.policy.plan import Cut, Plan, Prunable
 from keras_prunetrain.policy.scores import Scores
 from keras_prunetrain.policy.search_space import SearchSpace
 
 
-def choose_skips(graph: Prunable, objective: Objective, final: float) -> tuple[int, ...]:
+def choose_skips(graph: Prunable, objective: Objective | Largest, final: float) -> tuple[int, ...]:
     """From the last one back, each redundant convolution whose whole saving the budget needs."""
     skips: tuple[int, ...] = ()
     for convolution, norm in reversed(graph.redundant.items()):
@@ -23,20 +23,30 @@ def choose_skips(graph: Prunable, objective: Objective, final: float) -> tuple[i
 
 
 class Search:
-    """Removes what has the lowest score for the step time that it saves, until `objective` fits.
+    """Removes what has the lowest score for the price that it saves, until `objective` fits.
 
     Widths are multiples of `round_to`, and every plan has `skips`.
     """
 
     def __init__(
-        self, graph: Prunable, objective: Objective, round_to: int, skips: tuple[int, ...] = ()
+        self,
+        graph: Prunable,
+        objective: Objective | Largest,
+        round_to: int,
+        skips: tuple[int, ...] = (),
     ) -> None:
         self._graph, self._skips = graph, skips
-        self._space = SearchSpace(graph, objective, STEP_TIME, round_to, skips)
+        self._space = SearchSpace(graph, objective, round_to, skips)
 
     def floor(self) -> float:
         """The lowest cost that can be reached."""
         return self._space.floor(self._space.steps)
+
+    def smallest(self) -> Plan:
+        """The plan that costs that."""
+        scores, start = Scores(np.zeros(self._graph.size), {}), Plan()
+        search = _Greedy(self._space, scores, start.keep(self._graph), start, 0)
+        return search.plan(*self._space.smallest(self._space.steps))
 
     def choose(
         self,

@@ -1,5 +1,7 @@
 """What can be taken from a model, in which steps, and what each step saves."""
 
+from typing import Any
+
 import numpy as np
 
 from keras_prunetrain.graph.analysis import frozen_channels
@@ -7,7 +9,7 @@ from keras_prunetrain.graph.families import families, units_of
 from keras_prunetrain.graph.redundant import ends_of
 from keras_prunetrain.internals.trainer import all_layers
 from keras_prunetrain.policy.constants import NARROW_YIELD, VECTOR_WIDTH
-from keras_prunetrain.policy.objective import Objective
+from keras_prunetrain.policy.objective import Largest, Objective
 from keras_prunetrain.policy.plan import Prunable
 
 
@@ -21,8 +23,7 @@ class SearchSpace:
 
     Args:
         graph: The channel graph.
-        objective: The cost that the budget limits.
-        price: The cost that it is best to save.
+        objective: The cost that the budget limits. Savings are those of its largest part.
         round_to: Widths are multiples of this.
         skips: Calls that count as gone.
 
@@ -37,8 +38,7 @@ class SearchSpace:
     def __init__(
         self,
         graph: Prunable,
-        objective: Objective,
-        price: Objective,
+        objective: Objective | Largest,
         round_to: int,
         skips: tuple[int, ...],
     ) -> None:
@@ -53,17 +53,26 @@ class SearchSpace:
         for index, members in enumerate(self.families):
             family_of[members] = index
         sizes = np.array([*map(len, self.families), 1])
-        lanes = {id(ids): ids for term in graph.terms for ids in term.lanes}
+        # A row for each part's cost, and then one for each part's price.
+        costs = [*objective.parts, *(part.price or part for part in objective.parts)]
+        listed = [(row, item) for row, cost in enumerate(costs) for item in cost.items(graph)]
+        items = [item for _, item in listed]
+        lanes = {id(ids): ids for item in items for ids in item.lanes}
         rows = [np.bincount(family_of[self.units[ids]], None, len(sizes)) for ids in lanes.values()]
         self._per_unit = np.array([*rows, np.arange(len(sizes)) == len(sizes) - 1]) / sizes
         row_of = {key: row for row, key in enumerate(lanes)}
-        pairs = [[*(row_of[id(ids)] for ids in t.lanes), len(rows), len(rows)] for t in graph.terms]
-        self._left, self._right = np.array([pair[:2] for pair in pairs]).reshape(-1, 2).T
-        stays = np.array([term.call.index not in skips for term in graph.terms])
-        self._costs, self._prices = stays * objective.rates(graph), stays * price.rates(graph)
-        branch_of = {call: i for i, branch in enumerate(self.branches) for call in branch.calls}
+        pairs = [[*(row_of[id(ids)] for ids in t.lanes), len(rows), len(rows)] for t in items]
+        self._left, self._right = np.array([pair[:2] for pair in pairs], int).reshape(-1, 2).T
+        rates = np.zeros((len(costs), len(items)))
+        for column, (row, item) in enumerate(listed):
+            if item.call is None or item.call.index not in skips:
+                rates[row, column] = item.rate * costs[row].scale
+        self._costs, self._prices = np.split(rates, 2)
+        branch_of: dict[Any, int] = {
+            call: i for i, branch in enumerate(self.branches) for call in branch.calls
+        }
         self._branch_of = np.array(
-            [branch_of.get(term.call, len(self.branches)) for term in graph.terms], int
+            [branch_of.get(item.call, len(self.branches)) for item in items], int
         )
         # A unit may stand for several channels of a layer, so fewer units make a round number.
         grains = np.ones(count, int)
@@ -82,11 +91,14 @@ class SearchSpace:
 
     def floor(self, steps: np.ndarray) -> float:
         """The lowest cost that can be reached in such steps."""
-        counts = np.minimum([len(members) for members in self.families], steps)
-        return self.cost(counts, np.arange(len(self.branches) + 1) == len(self.branches))
+        return self.cost(*self.smallest(steps))
+
+    def smallest(self, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        counts = np.minimum([len(members) for members in self.families], steps).astype(int)
+        return counts, np.arange(len(self.branches) + 1) == len(self.branches)
 
     def cost(self, counts: np.ndarray, present: np.ndarray) -> float:
-        return float(self._costs @ self._sizes(counts, present))
+        return float((self._costs @ self._sizes(counts, present)).max())
 
     def cost_saved(self, counts: np.ndarray, present: np.ndarray, units: np.ndarray) -> np.ndarray:
         return self._savings(self._costs, counts, present, units)
@@ -112,7 +124,8 @@ class SearchSpace:
     ) -> np.ndarray:
         """The cost saved by taking `units` from each family, and then by cutting each branch."""
         widths = self._per_unit @ np.append(counts, 1)
-        rates = rates * present[self._branch_of]
+        largest = np.argmax(self._costs @ self._sizes(counts, present)) if len(rates) > 1 else 0
+        rates = rates[largest] * present[self._branch_of]
         left, right = widths[self._left], widths[self._right]
         by_lane = np.bincount(self._left, rates * right, len(widths))
         by_lane += np.bincount(self._right, rates * left, len(widths))

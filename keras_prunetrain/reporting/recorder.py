@@ -113,18 +113,18 @@ class Recorder:
         whole = "" if earlier is None else f" ({earlier * ratio:.1%} of the original's)"
         if line is not None:
             return self.remark(f"{line}: {ratio:.1%} of the FLOPs{whole}")
-        self._say(
+        self.say(
             f"rebuilt at epoch {epoch:.2f}: {ratio:.1%} of the FLOPs{whole}, {cost.params:,} "
             f"parameters, {gone} layers removed, {seconds:.1f} s"
         )
 
     def remark(self, line: str) -> None:
-        """Prints and keeps what was done for a pretrained network, unless it has been said."""
+        """Prints and keeps what was done or measured, unless it has been said."""
         if line not in self.log.setdefault("remarks", []):
             self.log["remarks"].append(line)
-            self._say(line)
+            self.say(line)
 
-    def _say(self, line: str) -> None:
+    def say(self, line: str) -> None:
         if self._verbose:
             print("\n" * self.mid_line + f"PruneTrain: {line}", flush=True)
 

@@ -9,8 +9,10 @@ from keras_prunetrain.reporting.markup import Html, join, note, panel, table, ta
 from keras_prunetrain.reporting.values import (
     MISSING,
     accuracy_name,
+    before_cut,
     duration,
     formatted,
+    latencies,
     number,
     percent,
     quantity,
@@ -25,11 +27,16 @@ def headline(log: dict) -> Html:
     dense, final = log["dense"], _final_cost(log)
     spent, dense_spent = total(log, "training_flops"), total(log, "dense_training_flops")
     cards = [
-        (*_quality(log), f"after {_count(len(log['epochs']), 'epoch')}"),
+        (*_quality(log), f"after {_count(len(log['epochs']), 'epoch')}{_before(log)}"),
         ("Inference FLOPs", *_shrinkage(final["flops"], dense["flops"])),
         ("Training FLOPs, estimated", *_shrinkage(spent, dense_spent)),
         ("Parameters", *_shrinkage(final["params"], dense["params"])),
     ]
+    if "weight_bytes" in final:
+        before = f"dense: {size(dense.get('weight_bytes'))}"
+        cards.append(("Size of the weights", size(final["weight_bytes"]), before))
+    if not math.isnan((times := latencies(log))[1]):
+        cards.append(("Latency at batch 1", duration(times[1]), f"dense: {duration(times[0])}"))
     if log.get("inference"):
         batch, speedup = _speedup(log)
         cards.append(("Inference speed-up", speedup, f"measured at batch {batch}"))
@@ -96,6 +103,17 @@ def _quality(log: dict) -> tuple[str, str]:
         if not math.isnan(number(logs.get(field))):
             return title, show(logs[field])
     return "Training loss", MISSING
+
+
+def _before(log: dict) -> str:
+    name = accuracy_name(log)
+    if not math.isnan(accuracy := before_cut(log, name)):
+        return f"; {percent(accuracy)} before the cut"
+    name = noted.get("metric") if isinstance(noted := log.get("before_cut"), dict) else None
+    if name is None or not log["epochs"]:
+        return ""
+    now = formatted(log["epochs"][-1]["logs"].get(f"val_{name}"))
+    return f"; {name} is {now}, and was {formatted(before_cut(log, name))} before the cut"
 
 
 def _speedup(log: dict) -> tuple[str, str]:

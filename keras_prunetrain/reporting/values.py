@@ -65,3 +65,18 @@ def accuracy_name(log: dict) -> str | None:
     names = {name.removeprefix("val_") for epoch in log["epochs"] for name in epoch["logs"]}
     found = [name for name in names if name == "acc" or name.endswith(("accuracy", "_acc"))]
     return min(found, key=lambda name: ("top" in name, len(name), name), default=None)
+
+
+def latencies(log: dict) -> tuple[float, float]:
+    """The seconds for one example of the dense model and of the pruned one."""
+    speeds = (log.get("inference") or {}).get("1", {})
+    return ratio(1, speeds.get("dense")), ratio(1, speeds.get("pruned"))
+
+
+def before_cut(log: dict, metric: str | None) -> float:
+    """A validation metric of the model before it was pruned, if it did the task by then."""
+    if isinstance(noted := log.get("before_cut"), dict):
+        return number(noted.get("value")) if noted.get("metric") == metric else math.nan
+    dense = number(log["settings"].get("dense_epochs"))
+    logs = [epoch["logs"] for epoch in log["epochs"] if epoch["epoch"] + 1 == dense]
+    return number(logs[0].get(f"val_{metric}")) if logs else math.nan

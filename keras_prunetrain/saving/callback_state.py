@@ -30,6 +30,16 @@ def absolute(stored: dict[str, Any], start: Record) -> Record:
     return kept.followed_by(*stored["plans"])
 
 
+def capture_weights(weights: Snapshot, start: Record, arrays: list[np.ndarray]) -> dict[str, Any]:
+    """Appends them to `arrays`, and returns where they are."""
+    arrays.extend(weights)
+    return {"arrays": [len(arrays) - len(weights), len(arrays)], **relative(weights.record, start)}
+
+
+def restore_weights(stored: dict[str, Any], start: Record, arrays: list[np.ndarray]) -> Snapshot:
+    return Snapshot(arrays[slice(*stored["arrays"])], absolute(stored, start))
+
+
 def capture_callbacks(
     callbacks: list[Any], start: Record, arrays: list[np.ndarray]
 ) -> dict[str, list[Any]]:
@@ -38,9 +48,7 @@ def capture_callbacks(
     def entry(callback: Any) -> dict[str, Any]:
         state = {name: vars(callback)[name] for name in COUNTERS if name in vars(callback)}
         if isinstance(weights := getattr(callback, "best_weights", None), Snapshot):
-            span = [len(arrays), len(arrays) + len(weights)]
-            state["best_weights"] = {"arrays": span, **relative(weights.record, start)}
-            arrays.extend(weights)
+            state["best_weights"] = capture_weights(weights, start, arrays)
         return state
 
     return {kind: list(map(entry, group)) for kind, group in _by_class(callbacks).items()}
@@ -56,8 +64,7 @@ def restore_callbacks(
         for callback, entry in zip(group[::-1], entries[::-1], strict=False):
             vars(callback).update(entry)
             if stored := entry.get("best_weights"):
-                weights = arrays[slice(*stored["arrays"])]
-                callback.best_weights = Snapshot(weights, absolute(stored, start))
+                callback.best_weights = restore_weights(stored, start, arrays)
             elif getattr(callback, "restore_best_weights", False):
                 callback.best = None  # Older checkpoints lack the weights that had this score.
     for callback in callbacks:

@@ -4,6 +4,7 @@ from dataclasses import astuple, replace
 from typing import Any
 
 from keras_prunetrain.policy.timeline import Timeline
+from keras_prunetrain.settings import OTHER_BUDGETS
 
 # In the identity of a run of the command: the defaults it began under, where today's differ.
 EARLIER_DEFAULTS = "earlier defaults"
@@ -12,7 +13,10 @@ EARLIER_DEFAULTS = "earlier defaults"
 def migrate(state: dict[str, Any]) -> dict[str, Any]:
     for step in (_from_version_1, _from_version_2)[state["version"] - 1 :]:
         state = step(state)
-    return state
+    # A run that names none of these budgets had none, and can't go on with one.
+    prefixes = ("", "--") if "--model" in state["identity"] else ("",)
+    unset = dict.fromkeys(prefix + name for prefix in prefixes for name in OTHER_BUDGETS)
+    return {**state, "identity": {**unset, **state["identity"]}}
 
 
 def _from_version_2(state: dict[str, Any]) -> dict[str, Any]:

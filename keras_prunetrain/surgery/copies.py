@@ -4,8 +4,12 @@ from typing import Any
 
 import keras
 
-from keras_prunetrain.internals.copying import Copier
+from keras_prunetrain.graph.example import example_for, remember_example
+from keras_prunetrain.internals.classes import take_class
+from keras_prunetrain.internals.copying import Copier, copy_optimizer
+from keras_prunetrain.internals.nodes import graph_of
 from keras_prunetrain.internals.resizing import own_storage
+from keras_prunetrain.internals.trainer import compile_arguments, leave_strategy
 
 
 def copy_model(model: Any) -> Any:
@@ -22,3 +26,42 @@ def separate(copier: Copier, copy: keras.Model) -> None:
     for original, variable in copier.variables:
         if id(variable) in present and variable.value is original.value:
             own_storage(variable, original.numpy())
+
+
+def scoring_copy(model: Any) -> Any:
+    """A copy to `evaluate`, with metrics of its own and no optimizer, outside any strategy."""
+    copier = Copier()
+    copier.copies.update({id(metric): _fresh_metric(metric) for metric in model.metrics})
+    copy = compiled_copy(model, copier, trains=False)[0]
+    separate(copier, copy)
+    leave_strategy(copy)
+    return copy
+
+
+def compiled_copy(model: Any, copier: Copier, trains: bool = True) -> tuple[Any, list[Any]]:
+    """Also returns the copy's optimizers, which share their slots until they are retargeted."""
+    for item in keras.tree.flatten([v for k, v in vars(model).items() if k[:1] != "_"]):
+        if isinstance(item, keras.Optimizer) and trains:
+            copier.copies.setdefault(id(item), copy_optimizer(item))
+        elif isinstance(item, keras.Metric):
+            copier.copies.setdefault(id(item), _fresh_metric(item))
+    copy = copier.model(model)
+    if model.compiled:
+        arguments = keras.tree.map_structure(_fresh_metric, compile_arguments(model))
+        keras.Model.compile(
+            copy, **{**arguments, "optimizer": copier(model.optimizer) if trains else None}
+        )
+    if graph_of(model) is not None:
+        take_class(copy, model, copier)
+    remember_example(copy, example_for(model))
+    return copy, [x for x in copier.copies.values() if isinstance(x, keras.Optimizer)]
+
+
+def _fresh_metric(value: Any) -> Any:
+    """Metrics hold running totals, which two models must not share."""
+    if not isinstance(value, keras.Metric):
+        return value
+    try:
+        return type(value).from_config(value.get_config())
+    except (NotImplementedError, TypeError, ValueError):  # Each `fit` resets it anyway.
+        return value

@@ -4,26 +4,21 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-import keras
-
 from keras_prunetrain.backends import Mismatch, OutputCheck, mean_over_replicas
 from keras_prunetrain.checks import check_integer, check_number
-from keras_prunetrain.graph.example import example_for, remember_example
+from keras_prunetrain.graph.example import example_for
 from keras_prunetrain.graph.flatten import require_model
 from keras_prunetrain.internals import optimizers
-from keras_prunetrain.internals.classes import take_class
-from keras_prunetrain.internals.copying import Copier, copy_optimizer
+from keras_prunetrain.internals.copying import Copier
 from keras_prunetrain.internals.journal import Journal
-from keras_prunetrain.internals.nodes import graph_of
 from keras_prunetrain.internals.resizing import give_value
 from keras_prunetrain.internals.strategy import strategy_of
 from keras_prunetrain.internals.sublayers import walk
-from keras_prunetrain.internals.trainer import compile_arguments
 from keras_prunetrain.policy.dead import dead_plan
 from keras_prunetrain.policy.plan import Plan, Prunable
 from keras_prunetrain.settings import Settings
 from keras_prunetrain.surgery.architecture import Architecture
-from keras_prunetrain.surgery.copies import separate
+from keras_prunetrain.surgery.copies import compiled_copy, separate
 from keras_prunetrain.surgery.cutter import Cutter
 from keras_prunetrain.surgery.record import entry_for
 from keras_prunetrain.surgery.shrinking import Shrinking
@@ -76,7 +71,7 @@ def smaller_copy(
     require_model(model)
     strategy, copier, journal = strategy_of(model), Copier(), Journal()
     with strategy.scope():
-        copy, used = _compiled_copy(model, copier)
+        copy, used = compiled_copy(model, copier)
         for variable, mean in mean_over_replicas(strategy, model.non_trainable_weights):
             give_value(copier(variable), mean, journal)
 
@@ -99,30 +94,3 @@ def smaller_copy(
             optimizers.retarget(optimizer, [v for v in copy.variables if id(v) in had], moves)
     Architecture.own(copy, before.followed_by(entry(shrinking.scripts) if plan else None))
     return copy
-
-
-def _compiled_copy(model: Any, copier: Copier) -> tuple[Any, list[Any]]:
-    """Also returns the copy's optimizers, which share their slots until they are retargeted."""
-    for item in keras.tree.flatten([v for k, v in vars(model).items() if k[:1] != "_"]):
-        if isinstance(item, keras.Optimizer):
-            copier.copies.setdefault(id(item), copy_optimizer(item))
-        elif isinstance(item, keras.Metric):
-            copier.copies.setdefault(id(item), _fresh_metric(item))
-    copy = copier.model(model)
-    if model.compiled:
-        arguments = keras.tree.map_structure(_fresh_metric, compile_arguments(model))
-        keras.Model.compile(copy, **{**arguments, "optimizer": copier(model.optimizer)})
-    if graph_of(model) is not None:
-        take_class(copy, model, copier)
-    remember_example(copy, example_for(model))
-    return copy, [x for x in copier.copies.values() if isinstance(x, keras.Optimizer)]
-
-
-def _fresh_metric(value: Any) -> Any:
-    """Metrics hold running totals, which two models must not share."""
-    if not isinstance(value, keras.Metric):
-        return value
-    try:
-        return type(value).from_config(value.get_config())
-    except (TypeError, ValueError):  # No usable config. Each `fit` or `evaluate` resets it anyway.
-        return value

@@ -19,11 +19,18 @@ class PruneTrainCallback(keras.callbacks.Callback):
 
     Args:
         penalty_ratio: The group lasso's share of the first batch's total loss.
-        target_flops: The share of the FLOPs to end with. `None` leaves it to the penalty alone.
+        target_flops: The share of the FLOPs to end with. `"auto"` is 0.5 unless another budget is
+            given. With `None` and no other budget, the penalty alone decides the size.
         interval: Epochs between rebuilds; may be a fraction. `None` reaches the budget in one
             rebuild, and skips later ones that wouldn't repay their time.
         threshold: The weight under which a channel is dead.
         round_to: Pruned widths are multiples of this.
+        target_size: The most that the weights may take: a share of the dense model's, or a size
+            such as `"2MB"`.
+        target_latency: The most that one example may take on this machine, as measured: a share of
+            the dense model's time, or a time such as `"5ms"`.
+        max_drop: Shrinks a trained model as far as its first validation metric stays within this
+            of what it was: 0.01 is one point of accuracy.
         exclude: Names or glob patterns of layers whose output channels must stay.
         grow_batch: Whether the batch grows into the memory that pruning frees.
         max_batch_size: The largest global batch. `None` grows it only in long runs.
@@ -49,11 +56,14 @@ class PruneTrainCallback(keras.callbacks.Callback):
     def __init__(
         self,
         penalty_ratio: float = Settings.penalty_ratio,
-        target_flops: float | None = Settings.target_flops,
+        target_flops: float | str | None = Settings.target_flops,
         interval: float | None = None,
         threshold: float = Settings.threshold,
         round_to: int = Settings.round_to,
         *,
+        target_size: float | str | None = None,
+        target_latency: float | str | None = None,
+        max_drop: float | str | None = None,
         exclude: Sequence[str] = (),
         grow_batch: bool = Settings.grow_batch,
         max_batch_size: int | None = None,
@@ -71,6 +81,9 @@ class PruneTrainCallback(keras.callbacks.Callback):
         settings = Settings(
             penalty_ratio=penalty_ratio,
             target_flops=target_flops,
+            target_size=target_size,
+            target_latency=target_latency,
+            max_drop=max_drop,
             interval=interval,
             threshold=threshold,
             round_to=round_to,

@@ -85,22 +85,28 @@ def fit(
         others.remove(callback)
 
     source = DataSource(data, strategy)
-    engine = make_engine(model, source, epochs, batch_size, [callback, *others])
+    if callable(validation_data) or (validation_data is not None and worker_count(strategy) > 1):
+        function = validation_data if callable(validation_data) else lambda _: validation_data
+        held_out = DataSource(function, strategy, "validation_data")
+    else:
+        held_out = untuned(validation_data)
+    engine = make_engine(model, source, epochs, batch_size, [callback, *others], held_out)
     verbose = verbose if worker_index(strategy) == 0 else 0
     run = _Phases(engine, [callback, *others], verbose)
     adapter_of(callback).use(engine)
     if checkpoint_dir is not None:
         run.use_checkpoints(Path(checkpoint_dir), run_config or {})
-    if callable(validation_data) or (validation_data is not None and worker_count(strategy) > 1):
-        function = validation_data if callable(validation_data) else lambda _: validation_data
-        run.train(source, DataSource(function, strategy, "validation_data"))
-    else:
-        run.train(source, untuned(validation_data))
+    run.train(source, held_out)
     return model.history
 
 
 def make_engine(
-    model: Any, source: DataSource, epochs: int, batch_size: int, callbacks: list[Any]
+    model: Any,
+    source: DataSource,
+    epochs: int,
+    batch_size: int,
+    callbacks: list[Any],
+    held_out: Any = None,
 ) -> Engine:
     """Raises whatever is wrong with a run, before it starts. The first callback is ours."""
     check(model, callbacks)
@@ -116,8 +122,16 @@ def make_engine(
         source.length(first),
         may_stop_early(callbacks),
         from_source=True,
+        validation=_for_evaluate(held_out, batch_size, epochs - 1),
     )
     return adapter_of(callbacks[0]).engine_for(model, spec)
+
+
+def _for_evaluate(held_out: Any, batch_size: int, epoch: int) -> Callable[[], Any] | None:
+    if isinstance(held_out, DataSource):
+        return lambda: {"x": held_out.dataset(batch_size, epoch, is_whole=True)}
+    x, y, weights = keras.utils.unpack_x_y_sample_weight(held_out)
+    return None if x is None else lambda: {"x": x, "y": y, "sample_weight": weights}
 
 
 class _PhaseOver(Exception):

@@ -22,17 +22,19 @@ from keras_prunetrain.backends import (
 )
 from keras_prunetrain.internals.optimizers import accumulators, optimizers_of
 from keras_prunetrain.internals.strategy import strategy_of
+from keras_prunetrain.measuring.runtime import Runtime
 from keras_prunetrain.policy.batch_size import BatchSize
 from keras_prunetrain.policy.constants import REBUILD_WORK_ON_CPU, REBUILD_WORK_ON_GPU
 from keras_prunetrain.policy.plan import Plan
 from keras_prunetrain.policy.progress import Progress
-from keras_prunetrain.policy.timeline import Timeline
+from keras_prunetrain.policy.rounds import Rounds
 from keras_prunetrain.settings import Settings
+from keras_prunetrain.training.drop_guard import DropGuard
 from keras_prunetrain.training.fit_spec import FitSpec
 from keras_prunetrain.training.model_monitor import ModelMonitor
+from keras_prunetrain.training.opening import warm_up
 from keras_prunetrain.training.rebuilding import shrink
 from keras_prunetrain.training.run import Run
-from keras_prunetrain.training.warm_start import WarmStart
 
 # The length taken for an only epoch of unknown length.
 ASSUMED_STEPS = 256
@@ -51,8 +53,10 @@ class Engine:
         spec: What this `fit` will do.
         run: What earlier calls of `fit` left. It is continued if it is this model's.
         feed: A feed that has read ahead.
+        runtime: Where sizes and latencies are measured, if not in Keras's backend.
 
     Attributes:
+        guard: What holds `max_drop`, if that is set.
         feed: Where the training batches come from.
         stop_requested: Set it, and `stop_agreed` becomes true on all workers after the same step.
     """
@@ -64,6 +68,7 @@ class Engine:
         spec: FitSpec,
         run: Run | None = None,
         feed: Feed | None = None,
+        runtime: Runtime | None = None,
     ) -> None:
         self.model, self.settings, self.spec = model, settings, spec
         self._monitor = ModelMonitor(model, spec, settings.exclude)
@@ -72,20 +77,17 @@ class Engine:
         run = run if run is not None and run.architecture is self.architecture else None
         epochs, steps = spec.epochs, spec.steps
         graph = self._monitor.analyze()
-        self.run = run or Run(self.architecture, graph, settings)
-        timeline = Timeline.plan(
-            settings,
-            epochs,
-            self.run.epochs_done,
-            steps is not None,
-            spec.may_stop_early,
-        )
-        self.policy = self.run.policy_for(graph, timeline)
+        self.run = run or Run(self.architecture, graph, settings, runtime or Runtime())
+        self.guard: DropGuard | None = None
+        if (drop := settings.max_drop) is not None:
+            self.guard = DropGuard(self.architecture, self.run.recorder, spec.validation, drop)
+        self.policy = self.run.policy_for(graph, spec)
         take_peak_memory(strategy_of(model))
         self.size = BatchSize(settings, model, spec.batch_size, self.run.dense, spec.from_source)
         self.run.log_change(self.policy.cost, None)
         self.run.recorder.open_fit(epochs.start, self._cost_entry())
-        if steps is None and (stage := self.policy.stage) and stage.start == epochs.start:
+        descends = self.policy.stage or self.guard
+        if steps is None and descends and self.policy.timeline.begin == epochs.start:
             steps = ASSUMED_STEPS
         examples = None if steps is None else steps * spec.batch_size
         self.progress = Progress(epochs.start, examples, epochs.start)
@@ -180,6 +182,7 @@ class Engine:
             plan, price = policy.removable(), REBUILD_WORK_ON_GPU if gpus() else REBUILD_WORK_ON_CPU
             if policy.repays(plan, after, self.progress.epoch_examples or 0, price):
                 self._rebuild(plan)
+        self._judge(after)
 
     def _average_replicas(self) -> None:
         model = self.model
@@ -199,6 +202,7 @@ class Engine:
         peak = take_peak_memory(strategy_of(self.model))
         self.size.memory.correct(policy.cost, self.size.current, peak)
         self._evaluation = None
+        self.run.bench.clear()
         if policy.cost == policy.dense:  # Without a budget, the first rebuild is the cut.
             progress.last_uncut, self.architecture.in_budget = progress.epoch, None
         try:
@@ -252,23 +256,22 @@ class Engine:
         """Call it before an epoch's first step, once every callback has had its turn."""
         self._follow_model(thoroughly=True)
         is_new, self._is_new = self._is_new, False
-        if is_new and self.policy.warms_up:
-            self._warm_up()
+        if not is_new:
+            return
+        policy, position = self.policy, self.progress.position
+        if policy.awaits_measuring:
+            policy.measure(policy.graph, position)
+        if policy.warms_up:
+            warm_up(self.run, policy, self.feed, self.spec, self._monitor.analyze)
+        if self.guard is not None and isinstance(policy, Rounds):
+            self.guard.check(policy, position)
+            self._judge(position)
 
-    def _warm_up(self) -> None:
-        policy, position, started = self.policy, self.progress.position, time.perf_counter()
-        warm = WarmStart(self.model, self.feed, self.spec, self.settings.fast_step)
-        room = policy.room_for_resolution
-        if room < 1 and (line := warm.lower_resolution(self.architecture, policy.graph, room)):
-            policy.start_over(self._monitor.analyze(), position)
-            self.run.log_change(policy.cost, position, time.perf_counter() - started, line)
-        if line := warm.fit_head(policy.graph):
-            self.run.recorder.remark(line)
-        if momenta := policy.momenta(self.spec.steps):
-            self.run.recorder.remark(
-                f"batch norm has a momentum of {momenta[0][1]:.4g} in this run, so that its "
-                "statistics follow the cut"
-            )
+    def _judge(self, position: float) -> None:
+        policy = self.policy
+        if self.guard is not None and isinstance(policy, Rounds) and policy.wants_verdict(position):
+            self._average_replicas()
+            self.guard.judge(policy, position, self._follow_model)
 
     def finish_epoch(self) -> None:
         """Does what is due at the end of an epoch's training, before its validation."""
@@ -307,6 +310,7 @@ class Engine:
         return {
             "flops": cost.flops,
             "params": cost.params,
+            "weight_bytes": cost.weight_bytes,
             "gradient_bytes": cost.gradient_bytes,
             "batch_norm_bytes": cost.batch_norm_bytes,
             "memory_bytes": self.size.memory.estimate(cost, self.size.current),
@@ -322,6 +326,15 @@ class Engine:
         if unfinished and policy.is_active:
             self._average_replicas()
             self._rebuild(policy.removable())
+
+    def conclude(self) -> str | None:
+        """Call it once every callback has ended. Returns what the run fell short of."""
+        if self.guard is not None:
+            self.guard.finish()
+            self._follow_model()
+        message = self.policy.shortfall(self.progress.position)
+        self.run.bench.clear()
+        return message
 
     def settle(self) -> None:
         """Makes the model and `get_state` fit to be stored. All workers must call it."""

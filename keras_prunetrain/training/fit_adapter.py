@@ -1,17 +1,19 @@
 """Joining the engine to Keras's `fit` loop."""
 
 import warnings
-from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import keras
 
 from keras_prunetrain.backends import Feed, loop_functions, worker_count
 from keras_prunetrain.graph.flatten import require_model
+from keras_prunetrain.internals.callbacks import printing_whole_numbers
 from keras_prunetrain.internals.compatibility import require_tensorflow
 from keras_prunetrain.internals.strategy import strategy_of
-from keras_prunetrain.internals.trainer import building_from
+from keras_prunetrain.internals.trainer import building_from, validation_of_the_calling_fit
+from keras_prunetrain.measuring.runtime import Runtime
 from keras_prunetrain.settings import Settings
 from keras_prunetrain.training.callback_gate import CallbackGate
 from keras_prunetrain.training.engine import COUNTED_STEPS, Engine
@@ -29,18 +31,20 @@ class FitAdapter:
 
     Attributes:
         run: What has been trained so far, if anything has.
+        runtime: Where sizes and latencies are measured, if not in Keras's backend.
     """
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self.run: Run | None = None
+        self.runtime: Runtime | None = None
         self._engine: Engine | None = None
         self._callbacks: Any = None
         self._is_training = self._is_last = False
 
     def engine_for(self, model: Any, spec: FitSpec, feed: Feed | None = None) -> Engine:
         """A new engine, which continues the run so far if that was on `model`."""
-        return Engine(model, self.settings, spec, self.run, feed)
+        return Engine(model, self.settings, spec, self.run, feed, self.runtime)
 
     def connect(self, model: Any, callbacks: Any) -> None:
         """Call it when a list of callbacks is given its model."""
@@ -52,6 +56,7 @@ class FitAdapter:
         patches.after("on_test_batch_begin", self._validation)
         patches.after("on_test_begin")
         patches.after("on_epoch_end", within=self._judging_epoch)
+        patches.after("on_train_end", within=self._concluding)
 
     def use(self, engine: Engine) -> None:
         """Call it after `connect`, with an engine that was made before `fit`."""
@@ -105,7 +110,11 @@ class FitAdapter:
         steps, epochs = params.get("steps"), range(self._epoch, params["epochs"])
         counted = COUNTED_STEPS if steps is None and len(epochs) == 1 else 0
         example, size, steps = feed.read_ahead(steps, counted)
-        spec = FitSpec(example, size, epochs, steps, may_stop_early(self._callbacks.callbacks))
+        may_stop = may_stop_early(self._callbacks.callbacks)
+        given = validation_of_the_calling_fit()
+        spec = FitSpec(
+            example, size, epochs, steps, may_stop, validation=given.copy if given else None
+        )
         self.use(engine := self.engine_for(model, spec, feed))
         return engine
 
@@ -122,9 +131,21 @@ class FitAdapter:
         is_dense = self._epoch < engine.policy.timeline.start
         return self._gate.judging(self._epoch, engine.is_cut, engine.was_cut, is_dense)
 
-    def _judging_epoch(self) -> AbstractContextManager[None]:
+    @contextmanager
+    def _judging_epoch(self) -> Iterator[None]:
         self.finish_training()  # Without validation, the epoch's rebuild is still to come.
-        return self._judging()
+        with self._judging(), ExitStack() as stack:
+            for callback in self._callbacks.callbacks:
+                if type(callback) is keras.callbacks.ProgbarLogger:
+                    stack.enter_context(printing_whole_numbers(callback, ("params", "batch_size")))
+            yield
+
+    @contextmanager
+    def _concluding(self) -> Iterator[None]:
+        engine = self._engine
+        yield
+        if engine is not None and (message := engine.conclude()):
+            warnings.warn(message, stacklevel=1)
 
     def _validation(self) -> dict[str, Any]:
         return (
@@ -149,8 +170,6 @@ class FitAdapter:
             with self._gate.on_best_weights(self._model) if is_dense else nullcontext():
                 engine.finish()
             self._gate.finish(logs)
-            if message := engine.policy.shortfall(engine.progress.position):
-                warnings.warn(message, stacklevel=2)
 
 
 def may_stop_early(callbacks: Sequence[Any]) -> bool:

@@ -1,5 +1,6 @@
 """What a `fit` is going to do."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +16,7 @@ class FitSpec:
         steps: Incoming batches in an epoch, if known.
         may_stop_early: Whether `epochs` is only a ceiling.
         from_source: Whether the data can be asked for larger batches.
+        validation: Gives the arguments of `evaluate` for all the validation data, if there is any.
     """
 
     example: Any
@@ -23,3 +25,4 @@ class FitSpec:
     steps: int | None
     may_stop_early: bool
     from_source: bool = False
+    validation: Callable[[], dict[str, Any]] | None = None

@@ -16,8 +16,10 @@ from keras_prunetrain.internals.optimizers import (
 from keras_prunetrain.saving.callback_state import (
     absolute,
     capture_callbacks,
+    capture_weights,
     relative,
     restore_callbacks,
+    restore_weights,
 )
 from keras_prunetrain.saving.checkpoint import Checkpoint
 from keras_prunetrain.saving.checkpoint_migration import stages_of_version_1
@@ -77,6 +79,8 @@ def capture(
         "metrics": metrics,
         "callbacks": capture_callbacks(callbacks, start, arrays),
     }
+    if engine.guard is not None and engine.guard.held is not None:
+        state["last_held"] = capture_weights(engine.guard.held, start, arrays)
     # NumPy's file format has no bfloat16.
     arrays = [a.astype("float32") if a.dtype.name == "bfloat16" else a for a in arrays]
     return Checkpoint(state, arrays)
@@ -123,6 +127,8 @@ def restore(engine: Engine, checkpoint: Checkpoint) -> None:
         stages = stages_of_version_1(timeline, has_interval, engine.spec.may_stop_early)
         state["descent"].update(stages=stages if descends else [], from_macs=engine.run.dense.macs)
     engine.set_state(state)
+    if engine.guard is not None and (held := checkpoint.state.get("last_held")):
+        engine.guard.held = restore_weights(held, start, checkpoint.arrays)
 
 
 def restore_loop(checkpoint: Checkpoint, start: Record, model: Any, callbacks: list[Any]) -> None:

@@ -3,23 +3,26 @@
 import warnings
 from typing import Any
 
-from keras.layers import Normalization
-
 from keras_prunetrain.backends import compare_speed, worker_index
 from keras_prunetrain.graph.cost import Cost
 from keras_prunetrain.graph.example import example_for, leaves
 from keras_prunetrain.internals.strategy import strategy_of
 from keras_prunetrain.internals.trainer import overrides
+from keras_prunetrain.measuring.bench import Bench
+from keras_prunetrain.measuring.limits import limits_for
+from keras_prunetrain.measuring.runtime import Runtime
 from keras_prunetrain.policy.base import Policy
 from keras_prunetrain.policy.budget import Budget
-from keras_prunetrain.policy.importance import is_trained
+from keras_prunetrain.policy.importance import has_been_trained
 from keras_prunetrain.policy.paper_rule import PaperRule
 from keras_prunetrain.policy.plan import Prunable
+from keras_prunetrain.policy.rounds import Rounds
 from keras_prunetrain.policy.timeline import Timeline
 from keras_prunetrain.reporting.recorder import Recorder
 from keras_prunetrain.settings import Settings
 from keras_prunetrain.surgery.architecture import Architecture
 from keras_prunetrain.surgery.copies import copy_model
+from keras_prunetrain.training.fit_spec import FitSpec
 
 
 class Run:
@@ -31,31 +34,55 @@ class Run:
         start: The record of the dense model's architecture.
         began_trained: Whether that model had been trained before.
         coefficient: The penalty's, once the first step has set it.
+        bench: What measures the networks that the model could become.
     """
 
-    def __init__(self, architecture: Architecture, graph: Prunable, settings: Settings) -> None:
+    def __init__(
+        self, architecture: Architecture, graph: Prunable, settings: Settings, runtime: Runtime
+    ) -> None:
         self.architecture = architecture
         self.start = self._logged = architecture.record
         self.dense = Cost.of(graph)
-        # The statistics of a `Normalization` come from the data, before any training.
-        learnt = [b for b in graph.bindings if not isinstance(b.call.operation, Normalization)]
-        guess = is_trained(binding.variable for binding in learnt)
+        guess = has_been_trained(graph)
         self.began_trained = guess if settings.pretrained is None else bool(settings.pretrained)
         self.coefficient: float | None = None
         verbose = settings.verbose and worker_index(strategy_of(graph.model)) == 0
         self.recorder = Recorder(graph, architecture.origins, settings.to_json(), verbose)
         self._settings = settings
+        times = settings.target_latency is not None
+        self.bench = Bench(graph.model, runtime, self._dense_copy, times)
+        self._limits = limits_for(settings, self.dense, self.bench, self.recorder.remark)
 
-    def policy_for(self, graph: Prunable, timeline: Timeline) -> Policy:
+    def _dense_copy(self) -> Any | None:
+        """Its weights are zero where the model has lost them. `None` if nothing has changed."""
+        if self.architecture.record == self.start:
+            return None
+        with self.architecture.visiting(self.start):
+            copy = copy_model(self.architecture.model)
+        return copy
+
+    def policy_for(self, graph: Prunable, spec: FitSpec) -> Policy:
         """The policy of one `fit`."""
         settings, share = self._settings, self._settings.target_flops
+        is_known = spec.steps is not None
+        timeline = Timeline.plan(
+            settings, spec.epochs, self.epochs_done, is_known, spec.may_stop_early
+        )
+        has_learnt = self.began_trained or self.epochs_done + settings.dense_epochs > 0
+        shared = graph, settings, timeline, self.dense
         policy: Policy
-        if share is None:
-            policy = PaperRule(graph, settings, timeline, self.dense)
+        if not settings.has_budget:
+            policy = PaperRule(*shared)
+        elif settings.max_drop is None:
+            policy = Budget(*shared, share, has_learnt, self.began_trained, self._limits)
+        elif has_learnt:
+            length = spec.epochs, spec.steps, spec.may_stop_early
+            policy = Rounds(*shared, self.began_trained, self._limits, *length)
         else:
-            has_learnt = self.began_trained or self.epochs_done + settings.dense_epochs > 0
-            policy = Budget(
-                graph, settings, timeline, self.dense, share, has_learnt, self.began_trained
+            raise ValueError(
+                "`max_drop` needs a model that already does the task, and this one is untrained. "
+                "Train it first, start from a pretrained one, or use another budget. If it is "
+                "trained, pass `pretrained=True`."
             )
         if self.start.plans and policy.prunes and not self.epochs_done:
             self.recorder.log["earlier_flops_ratio"] = self.start.flops_share
@@ -82,9 +109,7 @@ class Run:
             shapes = [tuple(spec.shape) for spec in leaves(inputs)]
             self.log_change(Cost.of(Prunable(model, (), shapes)), None)
         if log["inference"] is None and overrides(model, "call"):
-            with architecture.visiting(self.start):
-                dense = copy_model(model)
-            log["inference"] = compare_speed(dense, model, inputs)
+            log["inference"] = compare_speed(self._dense_copy() or model, model, inputs)
         return log
 
     def get_state(self) -> dict[str, Any]:

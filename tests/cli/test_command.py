@@ -87,10 +87,12 @@ def test_each_epoch_ends_with_a_readable_status(run):
     assert "val_accuracy: " in output and "params: " not in output
 
 
-def test_the_status_scales_the_rate_and_passes_over_one_slow_epoch():
+def test_the_status_scales_the_rate_and_leaves_tracing_out():
     logs = {"flops_ratio": 0.5, "params": 313734, "batch_size": 256, "lasso_penalty": 0.26951}
-    done = [{"logs": logs, "seconds": s, "learning_rate_scale": 2} for s in (50, 90, 140)]
-    assert progress.status(done, epochs=183, rate=0.01) == (
+    done = [
+        {"logs": logs, "seconds": 900, "steps": 40, "step_seconds": 2, "learning_rate_scale": 2}
+    ]
+    assert progress.status(done, epochs=181, rate=0.01, validation=10) == (
         "Now 50.0% of the FLOPs, 313,734 parameters, batch 256, penalty 0.27, rate 0.02; "
         "4.5 h left at this pace"
     )

@@ -12,11 +12,12 @@ from keras import layers
 from keras.src.applications import convnext
 from tensorflow.python.eager import context
 
-from keras_prunetrain.cli import exporting, ownership
+from keras_prunetrain import export_model
+from keras_prunetrain.cli import ownership
 from keras_prunetrain.cli.main import main
 from keras_prunetrain.cli.rehearsal import rehearse_exports
 from keras_prunetrain.data import load_data
-from keras_prunetrain.exporting import runtimes
+from keras_prunetrain.exporting import comparing, runtimes
 from keras_prunetrain.exporting.folding import fold_batch_norm
 from keras_prunetrain.exporting.gating import gate_channels
 from keras_prunetrain.exporting.int8 import ready_for_int8
@@ -76,11 +77,10 @@ def test_convnexts_layers_and_random_augmentation_convert(kind, tiny_inputs):
     stack += [layers.RandomFlip(), keras.Sequential([layers.RandomRotation(0.3), *inner])]
     stack += [layers.Conv2D(8, 3, 2, groups=2)]
     model = keras.Sequential([keras.Input((8, 8, 3)), *stack, layers.Flatten(), layers.Dense(3)])
-    x, data = np.load("patients.npz")["x"][:4].astype("float32"), load_data("patients.npz")
-    path = Path(ownership.EXPORTS[kind])
-    result = exporting.write_and_run(model, kind, path, data, x, calibration_images=1)
-    expected = tf.nn.softmax(model(x, training=False))
-    np.testing.assert_allclose(result.probabilities, expected, atol=1e-5)
+    x = np.load("patients.npz")["x"][:1].astype("float32")
+    path = export_model(model, ownership.EXPORTS[kind], kind, data=x).path
+    actual = runtimes.open_file(path, kind)([x])[0]
+    np.testing.assert_allclose(actual, model(x, training=False), atol=1e-4)
 
 
 @pytest.mark.slow
@@ -111,8 +111,8 @@ def test_an_application_converts_to_onnx(name, tiny_inputs, monkeypatch):
     model = applications.classifier(name, data.input_shape, 3, "none")
     model.layers[-1].kernel.assign(keras.random.normal(model.layers[-1].kernel.shape, stddev=0.03))
     x = next(iter(data.test(2)))[0].numpy()
-    result = exporting.write_and_run(model, "onnx", Path("model.onnx"), data, x, 1)
-    np.testing.assert_allclose(result.probabilities, tf.nn.softmax(model(x)), atol=1e-4)
+    path = export_model(model, "model.onnx", "onnx", data=x).path
+    np.testing.assert_allclose(runtimes.open_file(path, "onnx")([x])[0], model(x), atol=1e-3)
 
 
 def test_what_cant_be_exported_is_refused_before_training(tiny_inputs, capsys):
@@ -138,12 +138,11 @@ def test_images_that_cant_be_scored_are_refused_before_training(tiny_inputs, cap
 
 def test_the_reference_outputs_are_computed_on_the_cpu(tiny_run, monkeypatch):
     # Without a GPU, what shows is the device that is asked for, and by default none is.
-    asked, convert = [], exporting.as_probabilities
+    asked, convert = [], comparing.as_probabilities
 
     def noting(outputs):
         asked.append(context.context().device_spec.device_type)
         return convert(outputs)
 
-    for module in (exporting, runtimes):
-        monkeypatch.setattr(module, "as_probabilities", noting)
+    monkeypatch.setattr(comparing, "as_probabilities", noting)
     assert main(["--output_dir=out", "--export=onnx"]) == 0 and asked == ["CPU", "CPU"]

@@ -81,7 +81,7 @@ def test_each_export_runs_in_its_runtime(finished, kind, name, capsys):
 
 def test_an_export_with_other_outputs_is_not_kept(finished, tmp_path, monkeypatch, capsys):
     folder = shutil.copytree(finished, tmp_path / "run", ignore=shutil.ignore_patterns("*.tflite"))
-    wrong = lambda path: lambda images: np.zeros((1, 3))  # noqa: E731
+    wrong = lambda path: lambda inputs: [np.zeros((1, 3))]  # noqa: E731
     monkeypatch.setattr("keras_prunetrain.exporting.runtimes._litert", wrong)
     assert main([f"--output_dir={folder}", "--export=litert"]) == 1
-    assert "other probabilities" in capsys.readouterr().err and not list(folder.glob("*.tflite"))
+    assert "other outputs" in capsys.readouterr().err and not list(folder.glob("*.tflite"))

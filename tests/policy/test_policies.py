@@ -35,7 +35,7 @@ def test_a_policy_changes_no_weight_and_goes_on_from_its_state(kind, arguments):
 
 
 def test_the_search_meets_another_objective():
-    graph, weights = Prunable(chain()), Objective(lambda term: term.weights)
+    graph, weights = Prunable(chain()), Objective.of_terms(lambda term: term.weights)
     kernels = sum(w.size for w in graph.model.get_weights() if w.ndim > 1)
     assert weights.cost(graph) == kernels
     scores, limit = Scores(np.ones(graph.size), {}), 0.4 * kernels

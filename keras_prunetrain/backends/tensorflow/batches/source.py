@@ -32,12 +32,12 @@ class DataSource:
         self.takes_epoch = "epoch" in parameters
         self._is_sharded = "shard" in parameters
 
-    def dataset(self, batch_size: int, epoch: int) -> Any:
-        """What this worker reads in an epoch."""
+    def dataset(self, batch_size: int, epoch: int, is_whole: bool = False) -> Any:
+        """What this worker reads in an epoch, or what all of them do together."""
         extras: dict[str, Any] = {"epoch": epoch} if self.takes_epoch else {}
         if self._is_sharded:
-            workers = worker_count(self._strategy)
-            extras["shard"] = (worker_index(self._strategy), workers)
+            workers = 1 if is_whole else worker_count(self._strategy)
+            extras["shard"] = (worker_index(self._strategy) % workers, workers)
             batch_size //= workers
         dataset = self._data(batch_size, **extras)
         if not isinstance(dataset, tf.data.Dataset):

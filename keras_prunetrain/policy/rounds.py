@@ -1,0 +1,134 @@
+"""The policy of `max_drop`: small cuts, each made only once the one before has held."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from keras_prunetrain.graph.cost import Cost
+from keras_prunetrain.policy import constants
+from keras_prunetrain.policy.budget import Budget
+from keras_prunetrain.policy.limits import Limit, Limits
+from keras_prunetrain.policy.norms import faster_momenta
+from keras_prunetrain.policy.plan import Plan, Prunable
+from keras_prunetrain.policy.scores import ScoreTotals
+from keras_prunetrain.policy.switches import Switches
+from keras_prunetrain.policy.timeline import Stage, Timeline
+from keras_prunetrain.settings import Settings
+
+
+class Rounds(Budget):
+    """A round scores, fades, rebuilds and recovers. Between rounds, the engine gives a verdict.
+
+    Args:
+        epochs: Those of this `fit`.
+        steps: The steps in one of them, if known.
+        may_stop_early: Whether `epochs` is only a ceiling.
+    """
+
+    penalty_scale = constants.EASED_PENALTY
+    # A frozen front couldn't be cut again, and the metric to hold is that of the full resolution.
+    front = None
+    room_for_resolution = 1.0
+
+    def __init__(
+        self,
+        graph: Prunable,
+        settings: Settings,
+        timeline: Timeline,
+        dense: Cost,
+        is_pretrained: bool,
+        others: Sequence[Limit],
+        epochs: range,
+        steps: int | None,
+        may_stop_early: bool,
+    ) -> None:
+        span, count = timeline.end - timeline.begin, constants.ROUNDS
+        if settings.interval is not None:
+            count = int(span / settings.interval + 1e-9)
+        elif steps is not None:
+            count = min(count, int(span * steps / constants.LEAST_ROUND_STEPS))
+        self._count = max(count, 1)
+        self._length = span / self._count
+        if may_stop_early and settings.interval is None:
+            self._length = min(self._length, constants.EPOCHS_UNDER_A_CEILING)
+        edges = [round(timeline.begin + i * self._length, 9) for i in range(self._count + 1)]
+        self._end = min(edges[-1], epochs.stop)
+        self._verdicts = sorted(
+            x for x in {timeline.start, *edges, epochs.stop} if x <= epochs.stop
+        )
+        self._leaves: float | None = None
+        self._misses = 0
+        share = settings.target_flops
+        super().__init__(graph, settings, timeline, dense, share, True, is_pretrained, others)
+
+    def momenta(self, epoch_steps: int | None) -> list[tuple[Any, float]]:
+        """Statistics must follow a cut within its round."""
+        return faster_momenta(self.graph, epoch_steps and round(epoch_steps * self._length))
+
+    def attach(self, graph: Prunable) -> None:
+        super().attach(graph)
+        # Also between rounds, or each would start with one more trace of the step.
+        self.totals = ScoreTotals(Switches(graph))
+
+    def start_over(self, graph: Prunable, position: float) -> None:
+        self._stages, self._done, self._first_cost = (), 0, 0.0
+        self.attach(graph)
+
+    def awaits_cut(self, position: float) -> bool:
+        return self.is_active and position < self._end
+
+    def next_event(self, position: float) -> float:
+        return min([super().next_event(position), *self._verdicts[:1]])
+
+    def wants_verdict(self, position: float) -> bool:
+        return bool(self._verdicts) and position >= self._verdicts[0]
+
+    def judge(self, position: float, holds: bool, is_smaller: bool) -> bool:
+        """Returns whether to go back to the last network that held.
+
+        Args:
+            position: Where the run is.
+            holds: Whether the metric is within its limit.
+            is_smaller: Whether there has been a cut since that network.
+        """
+        self._verdicts = [verdict for verdict in self._verdicts if verdict > position]
+        self._misses = self._misses + 1 if is_smaller and not holds else 0
+        if self._misses < constants.PATIENCE:
+            return not holds and position >= self._end
+        self._leaves, self._misses = (self._leaves or constants.ROUND_LEAVES) ** 0.5, 0
+        return True
+
+    def cut_again(self, position: float) -> None:
+        """Begins a round, if there is one left."""
+        if self.halted or self.stage or not self.timeline.begin <= position < self._end:
+            return
+        if self._leaves is None:  # Any other limits should be reached half way.
+            needed = [x.allowed / x.objective.cost(self.graph) for x in self.limits.each]
+            self._leaves = min([constants.ROUND_LEAVES, *(x ** (2 / self._count) for x in needed)])
+        length = self._verdicts[0] - position
+        choice, cut = (position + x * length for x in (constants.ROUND_CHOICE, constants.ROUND_CUT))
+        self._stages, self._done = (Stage(position, choice, cut),), 0
+        assert self.totals is not None
+        self.totals = ScoreTotals(self.totals.switches)
+
+    def _choose(self, totals: ScoreTotals) -> Plan:
+        cost, leaves = self.cost, self._leaves or constants.ROUND_LEAVES
+        size = Limit.on_weights(leaves, leaves * cost.weight_bytes, cost.weight_bytes)
+        limits = Limits([size, Limit.on_flops(leaves, cost.macs or 1)], self.settings.round_to)
+        scores = self._importance(totals.scores(), self.graph)
+        return limits.plan(self.graph, scores, self.silenced, may_skip=False)
+
+    def shortfall(self, position: float) -> str | None:
+        drop = f"max_drop={self.settings.max_drop!r}"
+        advice = "Train for longer, try another learning rate, or allow a larger drop."
+        if missed := [str(x) for x in self.limits.each if x.fill(self.graph, Plan()) > 1]:
+            return f"No network that held {drop} met {' and '.join(missed)}. {advice}"
+        return self._nothing_removed(f"no smaller network held {drop}. {advice}")
+
+    def get_state(self) -> dict[str, Any]:
+        rounds = {"verdicts": self._verdicts, "leaves": self._leaves, "misses": self._misses}
+        return {**super().get_state(), "rounds": {**rounds, "end": self._end}}
+
+    def set_state(self, state: dict[str, Any], graph: Prunable) -> None:
+        super().set_state(state, graph)
+        names = ("verdicts", "leaves", "misses", "end")
+        self._verdicts, self._leaves, self._misses, self._end = map(state["rounds"].get, names)

@@ -1,0 +1,111 @@
+import keras
+import numpy as np
+import pytest
+from keras import layers
+
+from keras_prunetrain import PruneTrainCallback
+from tests.budgets import HELD_OUT, X, Y, network, trained
+from tests.helpers import LOSS, assert_same_weights
+
+
+def train(model, y=Y, epochs=4, callbacks=(), validation_data=HELD_OUT, **options):
+    callback = PruneTrainCallback(**{"max_drop": 0.02, "interval": 1, **options})
+    return model.fit(X, y, 16, epochs, 0, [callback, *callbacks], validation_data=validation_data)
+
+
+def accuracy(model):
+    return model.evaluate(*HELD_OUT, verbose=0)[1]
+
+
+def spoil(model):
+    model.get_layer("logits").kernel.assign(-model.get_layer("logits").kernel)
+
+
+def test_when_no_cut_holds_the_model_ends_as_it_began():
+    before = (model := trained()).get_weights()
+    with pytest.warns(UserWarning, match="no smaller network held max_drop=0.02"):
+        history = train(model, y=(Y + 1) % 3)
+    assert_same_weights(model.get_weights(), before)
+    assert history.history["val_accuracy"][-1] == accuracy(trained())
+
+
+@pytest.mark.filterwarnings("error")
+def test_it_ends_on_the_smallest_network_that_held():
+    model = trained()
+    spoiler = keras.callbacks.LambdaCallback(
+        on_epoch_begin=lambda epoch, _: (
+            epoch == 2 and (spoil(model), model.optimizer.learning_rate.assign(0))
+        )
+    )
+    logs = train(model, callbacks=[spoiler]).history
+    assert logs["params"][0] > logs["params"][1] > logs["params"][2]
+    assert model.count_params() == logs["params"][3] == logs["params"][1]
+    assert accuracy(model) == logs["val_accuracy"][1] >= accuracy(trained()) - 0.02
+
+
+def test_weights_that_a_later_callback_sets_are_judged_too():
+    model = trained()
+    spoiler = keras.callbacks.LambdaCallback(on_train_end=lambda _: spoil(model))
+    logs = train(model, epochs=1, callbacks=[spoiler]).history
+    assert accuracy(model) == logs["val_accuracy"][-1] > 0.9
+
+
+def test_the_first_metric_counts_and_may_be_one_that_falls(capsys):
+    model = trained()
+    error = keras.metrics.SparseCategoricalCrossentropy("surprise", from_logits=True)
+    model.compile("adam", LOSS, metrics=[error, "accuracy"])
+    with pytest.warns(UserWarning, match="no smaller network"):
+        train(model, y=(Y + 1) % 3, epochs=1)
+    assert "val_surprise of" in (output := capsys.readouterr().out) and "does not hold" in output
+
+
+def test_another_budget_is_reached_on_the_way_or_its_miss_is_named():
+    train(model := trained(), target_size=0.1)
+    assert model.count_params() <= 0.1 * network().count_params()
+    with pytest.warns(UserWarning, match="No network that held max_drop=0.02 met target_size=0.1"):
+        train(trained(), y=(Y + 1) % 3, epochs=1, target_size=0.1)
+
+
+def test_a_fitted_head_or_dense_epochs_give_the_figure_to_hold():
+    body = keras.Model((old := trained()).inputs[0], old.get_layer("hidden").output)
+    model = keras.Model(body.input, layers.Dense(3)(body.output))
+    model.compile("adam", LOSS, metrics=["accuracy"])
+    for one, options in ((model, {}), (network(), {"dense_epochs": 2})):
+        assert train(one, epochs=3, **options).history["flops_ratio"][-1] < 0.8
+        assert accuracy(one) > 0.9
+
+
+def test_a_validation_split_and_a_stream_of_unknown_length():
+    model = trained()
+    model.fit(X, Y, 4, 2, 0, [PruneTrainCallback(max_drop=0.05)], validation_split=0.25)
+    assert model.count_params() < 0.6 * network().count_params()
+    stream = ((X[i : i + 16], Y[i : i + 16]) for i in range(0, len(X), 16))
+    callbacks = [PruneTrainCallback(max_drop=0.05)]
+    (model := trained()).fit(stream, callbacks=callbacks, validation_data=HELD_OUT, shuffle=False)
+    assert model.count_params() < 0.8 * network().count_params()
+
+
+@pytest.mark.parametrize(
+    "make, metrics, data, reason",
+    [
+        (trained, ["accuracy"], None, "needs validation data"),
+        (network, ["accuracy"], HELD_OUT, "this one is untrained"),
+        (trained, None, HELD_OUT, "this model has none"),
+        (trained, [lambda y, p: keras.ops.mean(p, -1)], HELD_OUT, "doesn't say that"),
+    ],
+)
+def test_what_it_cant_judge_is_refused_before_training(make, metrics, data, reason):
+    (model := make()).compile("adam", LOSS, metrics=metrics)
+    before = model.get_weights()
+    with pytest.raises(ValueError, match=reason):
+        train(model, validation_data=data)
+    assert_same_weights(model.get_weights(), before)
+
+
+def test_training_metrics_go_on_through_a_verdict():
+    model = trained()
+    model.optimizer.learning_rate.assign(0)
+    y = np.where(np.arange(len(Y)) < len(Y) // 2, (Y + 1) % 3, Y)
+    callbacks = [PruneTrainCallback(max_drop=0.9, interval=0.5)]
+    logs = model.fit(X, y, 16, 1, 0, callbacks, validation_data=HELD_OUT, shuffle=False).history
+    assert 0.3 < logs["accuracy"][0] < 0.6
