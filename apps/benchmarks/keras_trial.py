@@ -19,7 +19,7 @@ WEIGHT_DECAY = 5e-4
 
 def run(trial: Trial, outline: Path | None = None) -> dict[str, Any]:
     """`outline` has the initial weights, for a backend that would draw others."""
-    work, model = trial.work, networks.dense(trial, _classes(trial))
+    work, model = trial.work, networks.dense(trial, classes_of(trial))
     if outline is not None:
         for layer, (*_, weights) in zip(
             model.layers[1:], pickle.loads(outline.read_bytes()), strict=True
@@ -33,7 +33,7 @@ def run(trial: Trial, outline: Path | None = None) -> dict[str, Any]:
     gc.collect()
     images = Images(trial, size)
     _compile(model, trial)
-    data = _batches(images, work.batch_size)
+    data = batches_of(images, work.batch_size)
     callback = PruneTrainCallback(penalty_ratio=0, target_flops=None)
     if work.is_pretrained and trial.arm != "dense":  # It fits the head, and removes nothing.
         callback = PruneTrainCallback(penalty_ratio=0, target_flops=1)
@@ -64,7 +64,7 @@ def run(trial: Trial, outline: Path | None = None) -> dict[str, Any]:
     return result
 
 
-def _batches(images: Images, size: int) -> Any:
+def batches_of(images: Images, size: int) -> Any:
     if keras.backend.backend() != "tensorflow":
         return images.training()
     import tensorflow as tf
@@ -76,7 +76,7 @@ def _batches(images: Images, size: int) -> Any:
     return data.prefetch(2).with_options(options)
 
 
-def _classes(trial: Trial) -> int:
+def classes_of(trial: Trial) -> int:
     with np.load(trial.data) as file:
         return int(file["y_train"].max()) + 1
 
@@ -105,7 +105,7 @@ class _Pacer(keras.callbacks.Callback):
 
 def write_outline(trial: Trial, path: Path) -> dict[str, Any]:
     """Stores the dense network, with its initial weights, for another framework's process."""
-    model = networks.dense(trial, _classes(trial))
+    model = networks.dense(trial, classes_of(trial))
     calls = []
     for layer in model.layers[1:]:
         sources = [x._keras_history.operation.name for x in keras.tree.flatten(layer.input)]

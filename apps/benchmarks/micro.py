@@ -54,7 +54,7 @@ def step_overhead() -> Figures:
     for name in ("vgg11", "resnet32"):
         model = build_model(name)
         steps = [_step(model), _step(model, pruning=True), _step(model, fast=False)]
-        fast, pruning, stock = median_seconds(steps, 15)
+        fast, pruning, stock = median_seconds(steps, seconds=60)
         figures[f"{name}: step with penalty and scoring / without"] = pruning / fast
         figures[f"{name}: fast step / stock step"] = fast / stock
     return figures

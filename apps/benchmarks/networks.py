@@ -44,6 +44,8 @@ def dense(trial: Trial, classes: int) -> Any:
         return smaller_copy(model, lambda graph: Plan())
     images = keras.Input((work.image_size, work.image_size, 3), name="images")
     normalize = layers.Rescaling(1 / 64, -1.9, dtype="float32")
+    if work.network == "vit":
+        return keras.Model(images, _transformer(normalize(images), classes))
     if work.network not in _VGGS:
         return make_model(work.network, images, classes, normalize)
     x, (widths, pools) = normalize(images), _VGGS[work.network]
@@ -51,6 +53,17 @@ def dense(trial: Trial, classes: int) -> Any:
         x = conv_norm_relu(x, f"conv{index}", width)
         x = layers.MaxPooling2D()(x) if index in pools else x
     return keras.Model(images, classifier(x, classes))
+
+
+def _transformer(x: Any, classes: int, width: int = 192) -> Any:
+    """A small ViT, on patches of 4 by 4."""
+    x = layers.Reshape((-1, width))(layers.Conv2D(width, 4, 4)(x))
+    for _ in range(6):
+        y = layers.LayerNormalization()(x)
+        x = layers.Add()([x, layers.MultiHeadAttention(6, width // 6)(y, y)])
+        y = layers.Dense(4 * width, activation="gelu")(layers.LayerNormalization()(x))
+        x = layers.Add()([x, layers.Dense(width)(y)])
+    return layers.Dense(classes)(layers.GlobalAveragePooling1D()(layers.LayerNormalization()(x)))
 
 
 def macs(model: Any, size: int) -> float:

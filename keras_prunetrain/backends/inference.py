@@ -13,20 +13,23 @@ from keras_prunetrain.backends.primitives import traced
 from keras_prunetrain.graph.example import filled, leaves
 
 BATCH_SIZES = (1, 10, 100)
+# No further turn of a measurement begins after this long.
+LONGEST_SECONDS = 10
 
 
 def median_seconds(
-    runs: Sequence[Callable[[], Any]], turns: int = 3, burst: float = 0.0
+    runs: Sequence[Callable[[], Any]], turns: int = 3, burst: float = 0.0, seconds: float = 1.0
 ) -> list[float]:
-    """Of each of `runs`, over a second or more. They take turns, so that noise hits all alike.
+    """Of each of `runs`, over `seconds` or more. They take turns, so that noise hits all alike.
 
-    In each turn, a run is repeated for `burst` seconds.
+    In each turn, a run is repeated for `burst` seconds. Very slow runs get fewer `turns`.
     """
     times: list[list[float]] = [[] for _ in runs]
     for run in runs:
         run()
-    deadline = time.perf_counter() + 1
-    while (turns := turns - 1) >= 0 or time.perf_counter() < deadline:
+    begun = time.perf_counter()
+    while time.perf_counter() - begun < (LONGEST_SECONDS if turns > 0 else seconds):
+        turns -= 1
         for run, own in zip(runs, times, strict=True):
             first = ended = time.perf_counter()
             while ended - first <= burst:

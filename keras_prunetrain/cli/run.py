@@ -17,7 +17,7 @@ from keras_prunetrain.cli.outputs import MetricsFile
 from keras_prunetrain.cli.ownership import CHECKPOINTS
 from keras_prunetrain.cli.progress import EpochLines, InterimReport
 from keras_prunetrain.cli.rehearsal import rehearse_exports
-from keras_prunetrain.cli.shipped_file import runtime_for
+from keras_prunetrain.cli.shipped_file import ShippedFile
 from keras_prunetrain.cli.summary import class_list, summary
 from keras_prunetrain.data import ImageData, load_data
 from keras_prunetrain.data.load import load_labelled
@@ -102,7 +102,7 @@ def show_preview(flags: Any, strategy: Any) -> None:
 
 
 def _runtime(flags: Any, data: ImageData) -> Runtime:
-    return runtime_for(flags.export, next(iter(data.test(1)))[0].numpy())
+    return ShippedFile(flags.export, next(iter(data.test(1)))[0].numpy())
 
 
 def _prepare(flags: Any, strategy: Any, earlier: dict[str, Any]) -> tuple[Origin, ImageData, Start]:

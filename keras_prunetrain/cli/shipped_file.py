@@ -6,10 +6,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import keras
 import numpy as np
 
-from keras_prunetrain.backends.tensorflow.kernels.mobile_kernels import depthwise_forms
+from keras_prunetrain.backends.inference import prediction
 from keras_prunetrain.cli import ownership
 from keras_prunetrain.exporting.checked import converting
 from keras_prunetrain.exporting.converting import convert
@@ -17,7 +16,7 @@ from keras_prunetrain.exporting.folding import fold_batch_norm, portable_copy
 from keras_prunetrain.exporting.formats import FORMATS
 from keras_prunetrain.exporting.probe_files import load_probes
 from keras_prunetrain.exporting.runtimes import open_file
-from keras_prunetrain.internals.trainer import all_layers
+from keras_prunetrain.exporting.saved_model import with_constant_kernels
 from keras_prunetrain.measuring.probes import Probe
 from keras_prunetrain.measuring.runtime import Loaded, Runtime
 from prunetrain_command.environment import quiet_startup
@@ -28,40 +27,30 @@ def smallest_format(formats: Sequence[str]) -> str | None:
     return "litert_int8" if "litert_int8" in formats else next(iter(formats), None)
 
 
-def runtime_for(formats: Sequence[str], image: np.ndarray) -> Runtime:
-    """`image` is a batch of one."""
-    kind = smallest_format(formats)
-    return _Unexported() if kind is None else _Exported(kind, image)
+class ShippedFile(Runtime):
+    """Without `formats`: the size of `model.keras`, and the time of the SavedModel's network."""
 
+    def __init__(self, formats: Sequence[str], image: np.ndarray) -> None:
+        """`image` is a batch of one."""
+        self._kind, self._image = smallest_format(formats) or "saved_model", image
+        self.name = FORMATS[self._kind].runtime
+        self.file = self._file = ownership.EXPORTS.get(self._kind, ownership.MODEL)
 
-class _Unexported(Runtime):
-    """The size of `model.keras`, and the time of the network in the SavedModel."""
-
-    file = ownership.MODEL
+    def for_inference(self, model: Any) -> Any:
+        return with_constant_kernels(model)
 
     def load(self, model: Any, inputs: Any) -> Loaded:
-        with converting("a SavedModel"), tempfile.TemporaryDirectory() as folder:
-            (portable := portable_copy(model)).save(path := Path(folder, ownership.MODEL))
-            folded = fold_batch_norm(portable)
-            with depthwise_forms(all_layers(folded)):
-                run = super().load(folded, keras.KerasTensor(inputs.shape)).run
-                run()  # It is traced now, with these kernels.
+        kind, image = self._kind, self._image
+        with converting(kind), quiet_startup(), tempfile.TemporaryDirectory() as folder:
+            portable, path = portable_copy(model), Path(folder, self._file)
+            if kind == "saved_model":
+                portable.save(path)
+                run = prediction(self.for_inference(fold_batch_norm(portable)), image)(1)
+                run()  # It is traced now, for the CPU.
+            else:
+                convert(portable, kind, path, [image])
+                run = partial(open_file(path, kind), [image])
             return Loaded(run, path.stat().st_size)
-
-    def load_probes(self, probes: Sequence[Probe], dtype: str) -> list[Callable[[], Any]]:
-        return super().load_probes(probes, "float32")
-
-
-class _Exported(Runtime):
-    def __init__(self, kind: str, image: np.ndarray) -> None:
-        self.name, self.file = FORMATS[kind].runtime, ownership.EXPORTS[kind]
-        self._kind, self._image = kind, image
-
-    def load(self, model: Any, inputs: Any) -> Loaded:
-        with converting(self._kind), quiet_startup(), tempfile.TemporaryDirectory() as folder:
-            path = Path(folder, ownership.EXPORTS[self._kind])
-            convert(portable_copy(model), self._kind, path, [self._image])
-            return Loaded(partial(open_file(path, self._kind), [self._image]), path.stat().st_size)
 
     def load_probes(self, probes: Sequence[Probe], dtype: str) -> list[Callable[[], Any]]:
         with converting(self._kind), quiet_startup(), tempfile.TemporaryDirectory() as folder:

@@ -11,6 +11,7 @@ import tensorflow as tf
 
 from keras_prunetrain.exporting.result import Export
 from keras_prunetrain.exporting.runtimes import as_probabilities, open_file
+from keras_prunetrain.exporting.saved_model import with_constant_kernels
 from keras_prunetrain.graph.example import leaves
 
 
@@ -29,7 +30,7 @@ class Comparison:
         self._labels: list[np.ndarray] = []
         self._odds = 0.0
         run, totals = open_file(path, kind), []
-        reference = tf.function(lambda x: model(x, training=False), reduce_retracing=True)
+        reference = tf.function(with_constant_kernels(model), reduce_retracing=True)
         for inputs, labels in batches:
             expected, rows = [y.numpy() for y in leaves(reference(inputs))], []
             for example in zip(*map(np.asarray, leaves(inputs)), strict=True):

@@ -16,6 +16,7 @@ from keras_prunetrain.backends.tensorflow.kernels.mobile_kernels import (
 )
 from keras_prunetrain.exporting.folding import fold_batch_norm
 from keras_prunetrain.exporting.int8 import ready_for_int8
+from keras_prunetrain.exporting.saved_model import with_constant_kernels
 from keras_prunetrain.graph.example import filled, leaves
 from keras_prunetrain.internals.journal import overridden
 from keras_prunetrain.internals.nodes import graph_of
@@ -61,6 +62,10 @@ def convert(
     # Left to themselves, Keras's random augmentation layers would stay on in the file.
     outputs = leaves(model(filled(samples[0], inputs), training=False))
     model = keras.Model(_alone(inputs), _alone(outputs))
+    if kind == "saved_model":
+        archive, call = keras.export.ExportArchive(), with_constant_kernels(model)
+        archive.add_endpoint("serve", lambda inputs: call(inputs), [_alone(specs)])
+        return archive.write_out(str(path), verbose=False)
     with _plain_grouped_convolutions(model):
         if kind == "onnx":
             return to_onnx(lambda *xs: model(_alone(xs)), specs, path)
@@ -70,9 +75,7 @@ def convert(
             options["representative_dataset"] = lambda: (
                 dict(zip(names, leaves(sample), strict=True)) for sample in samples
             )
-        model(_alone(leaves(samples[0])))
-        target = "tf_saved_model" if kind == "saved_model" else "litert"
-        model.export(str(path), target, verbose=False, **options)
+        model.export(str(path), "litert", verbose=False, **options)
 
 
 def _alone(items: Sequence[Any]) -> Any:

@@ -2,7 +2,7 @@
 
 import errno
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -31,21 +31,33 @@ def tensorflow_writing(path: Path) -> Iterator[None]:
         raise
 
 
+def with_constant_kernels(model: Any) -> Callable[..., Any]:
+    """`model` for inference, to be traced. Its convolutions' kernels are constants of the graph.
+
+    With oneDNN, TensorFlow 2.22 takes a hundred times as long to apply a variable to one image.
+    """
+    kernels = [(weight, weight.numpy()) for weight in model.weights if weight.ndim > 2]
+
+    def call(inputs: Any, training: bool = False) -> Any:
+        with keras.StatelessScope(kernels), depthwise_forms(all_layers(model)):
+            return model(inputs, training=False)
+
+    return call
+
+
 def write_saved_model(
     model: Any, path: Path, input_shape: Sequence[int], class_names: Sequence[str]
 ) -> None:
     """It takes raw pixels, as float32 or uint8, and knows its classes."""
-    folded = fold_batch_norm(model)
-
-    def serve(images: Any) -> Any:
-        return folded(tf.cast(images, "float32"), training=False)
-
-    with tensorflow_writing(path), depthwise_forms(all_layers(folded)):
+    # One function for both endpoints, or each would have its own copy of the kernels.
+    spec = tf.TensorSpec((None, *input_shape), "float32", "images")
+    call = with_constant_kernels(fold_batch_norm(model))
+    network = tf.function(lambda images: call(images), input_signature=[spec])
+    with tensorflow_writing(path):
         archive = keras.export.ExportArchive()
-        archive.track(folded)
         for name, dtype in (("serve", "float32"), ("serve_uint8", "uint8")):
-            spec = tf.TensorSpec((None, *input_shape), dtype, "images")
-            archive.add_endpoint(name, serve, [spec])
+            own = tf.TensorSpec(spec.shape, dtype, "images")
+            archive.add_endpoint(name, lambda images: network(tf.cast(images, "float32")), [own])
         names = tf.function(lambda: tf.constant(list(class_names)), input_signature=[])
         names.get_concrete_function()
         archive.add_endpoint("class_names", names)

@@ -37,6 +37,8 @@ class Measured(Limit, ABC):
         self._amount, self._bench, self._say = amount, bench, say
         # The estimates and the fills of the smallest network and of the largest.
         self._ends: list[list[float]] = []
+        # The same for the latest on each side of the aim, by whether it was over.
+        self._latest: dict[bool, list[float]] = {}
 
     @abstractmethod
     def _figures(self, reading: Reading) -> tuple[float, float]:
@@ -68,12 +70,14 @@ class Measured(Limit, ABC):
             own, dense = self._figures(self._bench.read(graph, smallest))
             amount = f"{rounded_up(own / self.ceiling / self.unit[1])} {self.unit[0]} {self._where}"
             raise self.unreachable(amount, own / self.ceiling / dense)
-        self._ends = [least, largest]
+        self._ends, self._latest = [least, largest], {}
         self._aim(*largest)
 
     def _aim(self, estimate: float, fill: float) -> None:
-        """Along the line from this network to the end that lies beyond the aim."""
-        far, far_fill = self._ends[fill < AIM]
+        """Along the line from this network to the latest one on the other side of the aim."""
+        is_under = bool(fill < AIM)
+        self._latest[not is_under] = [estimate, fill]
+        far, far_fill = self._latest.get(is_under, self._ends[is_under])
         way = (AIM - fill) / (far_fill - fill) if (far_fill - AIM) * (fill - AIM) < 0 else 1
         self.allowed = max(estimate + way * (far - estimate), 1.0)
         self.slack = SIZE_SLACK * self.allowed
@@ -84,6 +88,7 @@ class Measured(Limit, ABC):
 
     def accept(self, graph: Prunable, plan: Plan) -> None:
         self.allowed = max(self.allowed, DRIFT * self.objective.cost(graph, plan))
+        self._latest = {}
         own, dense = (x / self.unit[1] for x in self._figures(self._bench.read(graph, plan)))
         name = self.unit[0]
         self._say(

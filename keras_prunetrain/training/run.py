@@ -109,7 +109,10 @@ class Run:
             shapes = [tuple(spec.shape) for spec in leaves(inputs)]
             self.log_change(Cost.of(Prunable(model, (), shapes)), None)
         if log["inference"] is None and overrides(model, "call"):
-            log["inference"] = compare_speed(self._dense_copy() or model, model, inputs)
+            dense, pruned = map(
+                self.bench.runtime.for_inference, (self._dense_copy() or model, model)
+            )
+            log["inference"] = compare_speed(dense, pruned, inputs)
         return log
 
     def get_state(self) -> dict[str, Any]:

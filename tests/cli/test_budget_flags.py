@@ -1,5 +1,6 @@
 from pathlib import Path
 
+import keras
 import pytest
 from keras import layers
 
@@ -26,7 +27,8 @@ def test_the_size_is_that_of_the_smallest_file(export, name, capsys):
     assert main([*FLAGS, "--target_size=200kB", *export]) == 0
     assert 180e3 <= Path("out", name).stat().st_size <= 200e3
     output = capsys.readouterr().out
-    assert "Size of the weights:  1.36 MB -> " in output and "Latency:" in output
+    dense = keras.models.load_model("secret_net.keras").count_params() * 4 / 1e6
+    assert f"Size of the weights:  {dense:.3g} MB -> " in output and "Latency:" in output
 
 
 def test_a_run_keeps_the_format_that_its_budget_is_for(capsys):

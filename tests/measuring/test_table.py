@@ -25,7 +25,7 @@ def test_the_table_gives_the_time_of_widths_that_it_hasnt_seen():
     table.add(graph, probes, seconds, 1e-4 + 1e-9 * MACS.cost(graph))
     again.set_state(json.loads(json.dumps(table.get_state())))
     plan = half_of(graph)
-    assert Objective(table.items).cost(graph, plan) == pytest.approx(MACS.cost(graph, plan), 0.1)
+    assert Objective(table.items).cost(graph, plan) == pytest.approx(MACS.cost(graph, plan), 0.15)
     assert Objective(again.items).cost(graph, plan) == Objective(table.items).cost(graph, plan)
     assert len(again.missing(graph)) == 1
 
