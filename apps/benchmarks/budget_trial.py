@@ -19,8 +19,10 @@ from benchmarks.keras_trial import batches_of, classes_of
 from benchmarks.trial import WARM_UP, Trial
 from keras_prunetrain import PruneTrainCallback, export_model
 from keras_prunetrain.cli.shipped_file import ShippedFile
-from keras_prunetrain.measuring.preview import BUDGETS, preview_in
+from keras_prunetrain.measuring.preview import BUDGETS, plan_for, preview_in
 from keras_prunetrain.measuring.runtime import Runtime
+from keras_prunetrain.policy.plan import Prunable
+from keras_prunetrain.settings import Settings
 from keras_prunetrain.surgery.copies import copy_model
 from keras_prunetrain.training.callback import adapter_of
 
@@ -71,13 +73,16 @@ def run(trial: Trial, options: dict[str, Any], kind: str | None) -> dict[str, An
     """`options` are the callback's. They apply to the format `kind`, as in the command."""
     model, images = networks.dense(trial, classes_of(trial)), Images(trial, trial.work.image_size)
     dense, image = copy_model(model), next(images.scored())[0][:1]
+    dense_call, dense_size = _shipped(dense, kind, image)
+    if share := options.get("target_size"):  # In bytes, as the dense file is an untrained one.
+        options = {"target_size": f"{share * dense_size}B"}
     callback = PruneTrainCallback(**options)
     adapter_of(callback).runtime = ShippedFile([kind], image) if kind else None
     _fit(model, trial, images, callback)
-    calls, sizes = zip(*(_shipped(one, kind, image) for one in (dense, model)), strict=True)
+    call, size = _shipped(model, kind, image)
     return {
-        "bytes": sizes,
-        "milliseconds": _milliseconds(list(calls)),
+        "bytes": [dense_size, size],
+        "milliseconds": _milliseconds([dense_call, call]),
         "flops_ratio": model.history.history["flops_ratio"][-1],
         "accuracy": _accuracy(model, images) if trial.work.epochs else None,
     }
@@ -116,9 +121,8 @@ def measuring_time(kind: str | None) -> dict[str, Any]:
     """For ImageNet's ResNet50: the seconds of `preview`, and of all that a latency budget adds."""
     model, image = keras.applications.ResNet50(weights=None), np.ones((1, 224, 224, 3), "float32")
     runtime = ShippedFile([kind], image) if kind else Runtime()
-    seconds = {}
-    for name, budgets in (("preview", BUDGETS), ("budget", [{"target_latency": 0.5}])):
-        started = time.perf_counter()
-        print(preview_in(runtime, model, budgets, None, exclude=()), flush=True)
-        seconds[name] = time.perf_counter() - started
-    return seconds
+    started = time.perf_counter()
+    print(preview_in(runtime, model, BUDGETS, None, exclude=()), flush=True)
+    previewed = time.perf_counter()
+    plan_for(Prunable(model), Settings(target_latency=0.5), runtime, is_default=False)
+    return {"preview": previewed - started, "budget": time.perf_counter() - previewed}

@@ -43,6 +43,7 @@ class ShippedFile(Runtime):
         kind, image = self._kind, self._image
         with converting(kind), quiet_startup(), tempfile.TemporaryDirectory() as folder:
             portable, path = portable_copy(model), Path(folder, self._file)
+            _roughen(portable)
             if kind == "saved_model":
                 portable.save(path)
                 run = prediction(self.for_inference(fold_batch_norm(portable)), image)(1)
@@ -55,3 +56,10 @@ class ShippedFile(Runtime):
     def load_probes(self, probes: Sequence[Probe], dtype: str) -> list[Callable[[], Any]]:
         with converting(self._kind), quiet_startup(), tempfile.TemporaryDirectory() as folder:
             return load_probes(probes, self._kind, Path(folder))
+
+
+def _roughen(model: Any) -> None:
+    """Converters store equal tensors once, and zero biases not at all. Training ends both."""
+    random = np.random.default_rng(0)
+    for weight in (weight for weight in model.weights if weight.dtype == "float32"):
+        weight.assign(weight.numpy() + 1e-3 * random.random(weight.shape, "float32"))

@@ -21,10 +21,11 @@ from keras_prunetrain.saving.files import drafting
 CALIBRATION_EXAMPLES = 300
 # A float file whose outputs or probabilities are further than this from Keras's is wrong.
 TOLERANCE = 1e-3
-# An int8 file is mended if it loses more than this accuracy; without labels, this agreement; and
-# without classes, if its error is over that.
+# An int8 file is mended if it loses more than this accuracy. Without labels, also if its error is
+# over that, for outputs that may be classes, or over that for others.
 INT8_LOSS = 0.01
-INT8_ERROR = 0.05
+CLASS_ERROR = 0.25
+OTHER_ERROR = 0.05
 # What is tried for it, in turn. Rounded activations do most of the harm, and the second form is
 # no larger than the first.
 INT8_FORMS = ("int8", "int8 weights", "float16 weights")
@@ -71,6 +72,7 @@ def write_checked(
 ) -> Export:
     """`model` is float32. An int8 file is mended only into a form that `fits` the budgets."""
     results: dict[Path, Export] = {}
+    excess: dict[Path, float] = {}
     with tensorflow_writing(path), tempfile.TemporaryDirectory() as folder:
         for precision in INT8_FORMS if kind == "litert_int8" else ["float32"]:
             draft = Path(folder, f"{len(results)}.tflite" if "litert" in kind else kind)
@@ -85,16 +87,16 @@ def write_checked(
             size = sum(x.stat().st_size for x in (draft, *draft.rglob("*")) if x.is_file())
             result = comparison.result(path, precision, size)
             if not results or fits(result, next(iter(results.values()))):
-                results[draft] = result
-                if _excess(result) <= 0:
+                results[draft], excess[draft] = result, _excess(result, comparison.expected_loss)
+                if excess[draft] <= 0:
                     break
-        best = min(results, key=lambda draft: _excess(results[draft]))
+        best = min(results, key=excess.__getitem__)
         if best.is_dir():
             shutil.copytree(best, path, dirs_exist_ok=True)
         else:
             with drafting(path, f".{path.name}.partial") as partial:
                 shutil.copyfile(best, partial)
-    if _excess(results[best]) > 0 and kind == "litert_int8":
+    if excess[best] > 0 and kind == "litert_int8":
         warnings.warn(
             f"{path.name} answers worse than the Keras model, and no other form of it "
             f"{'' if len(results) == len(INT8_FORMS) else 'within the budget '}mends that. If it "
@@ -104,10 +106,10 @@ def write_checked(
     return results[best]
 
 
-def _excess(result: Export) -> float:
+def _excess(result: Export, expected_loss: float) -> float:
     """How much more an int8 file loses than it may."""
     if result.accuracy is not None and result.keras_accuracy is not None:
         return result.keras_accuracy - result.accuracy - INT8_LOSS - 1e-9
     if result.agreement is not None:
-        return 1 - result.agreement - INT8_LOSS - 1e-9
-    return result.error - INT8_ERROR
+        return max(expected_loss - INT8_LOSS, result.error - CLASS_ERROR)
+    return result.error - OTHER_ERROR

@@ -28,7 +28,7 @@ class Comparison:
         self._seconds: list[float] = []
         self._classes: list[np.ndarray] = []
         self._labels: list[np.ndarray] = []
-        self._odds = 0.0
+        self._odds = self._regret = 0.0
         run, totals = open_file(path, kind), []
         reference = tf.function(with_constant_kernels(model), reduce_retracing=True)
         for inputs, labels in batches:
@@ -61,12 +61,19 @@ class Comparison:
             middle = 0.5 if ((expected >= 0) & (expected <= 1)).all() else 0.0
             self._classes.append(np.concatenate([actual, expected], 1) > middle)
         else:
-            gap = np.abs(as_probabilities(actual) - as_probabilities(expected)).max()
+            chances = as_probabilities(expected)
+            gap = np.abs(as_probabilities(actual) - chances).max()
+            self._regret += (chances.max(1) - chances[range(len(actual)), actual.argmax(1)]).sum()
             self._odds = float(np.max([self._odds, gap]))
             self._classes.append(np.stack([actual.argmax(1), expected.argmax(1)], 1))
         if labels is not None:
             labels = labels.reshape(len(labels), -1)
             self._labels.append(labels[:, 0] if labels.shape[1] == 1 else labels.argmax(1))
+
+    @property
+    def expected_loss(self) -> float:
+        """The accuracy that the file loses, if the Keras model's probabilities are right."""
+        return float(self._regret / len(self._seconds))
 
     def result(self, path: Path, precision: str, size: int) -> Export:
         agreement = accuracy = keras_accuracy = None

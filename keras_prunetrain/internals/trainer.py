@@ -28,7 +28,9 @@ def validation_of_the_calling_fit() -> dict[str, Any] | None:
     """The arguments with which the running `fit` calls `evaluate`. It tells no callback of them."""
     frame = inspect.currentframe()
     while frame is not None:
-        if frame.f_code.co_name == "fit" and (given := frame.f_locals).get("val_x") is not None:
+        if frame.f_code.co_name == "fit" and "epoch_iterator" in (given := frame.f_locals):
+            if given["validation_data"] is None:
+                return None
             return {
                 **{name: given[f"val_{name}"] for name in ("x", "y", "sample_weight")},
                 "batch_size": given["validation_batch_size"] or given["batch_size"],

@@ -76,7 +76,7 @@ class Bench:
             dense = self._dense_copy() or (planned_copy(graph, Plan()) if plan else None)
             self._dense = own if dense is None else self.runtime.load(dense, inputs)
         runs = [own.run] if own is self._dense else [own.run, self._dense.run]
-        seconds = median_seconds(runs, 5, BURST_SECONDS) if self._times else [0.0]
+        seconds = median_seconds(runs, 9, BURST_SECONDS, 2) if self._times else [0.0]
         return [own.size, self._dense.size, seconds[0], seconds[-1]]
 
     def time(self, probes: Sequence[Probe]) -> list[float]:

@@ -26,11 +26,13 @@ class Measured(Limit, ABC):
     Attributes:
         ceiling: The share of the budget that may be used. The rest is a margin.
         unit: Its name in messages, and its size.
+        budget: In bytes or seconds, once the dense model has been measured.
     """
 
     is_measured = True
     ceiling: float
     unit: tuple[str, float]
+    budget: float | None = None
 
     def __init__(self, limit: Limit, amount: Amount, bench: Bench, say: Callable[[str], None]):
         super().__init__(**vars(limit))
@@ -57,7 +59,8 @@ class Measured(Limit, ABC):
 
     def _point(self, graph: Prunable, plan: Plan) -> list[float]:
         own, dense = self._figures(self._bench.read(graph, plan))
-        return [self.objective.cost(graph, plan), own / self._amount.of(dense) / self.ceiling]
+        self.budget = self._amount.of(dense)
+        return [self.objective.cost(graph, plan), own / self.budget / self.ceiling]
 
     def prepare(self, graph: Prunable, smallest: Plan) -> None:
         largest = self._point(graph, Plan())
@@ -97,10 +100,10 @@ class Measured(Limit, ABC):
         )
 
     def get_state(self) -> Any:
-        return {"allowed": self.allowed, "ends": self._ends}
+        return {"allowed": self.allowed, "ends": self._ends, "budget": self.budget}
 
     def set_state(self, state: Any) -> None:
-        self.allowed, self._ends = state["allowed"], state["ends"]
+        self.allowed, self._ends, self.budget = state["allowed"], state["ends"], state["budget"]
         self.slack = SIZE_SLACK * self.allowed
 
 

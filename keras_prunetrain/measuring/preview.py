@@ -99,7 +99,7 @@ def preview_in(
     dense, inputs = Cost.of(graph), example_for(graph.model).inputs
     copies = [
         planned_copy(graph, plan)
-        for plan in [Plan(), *(_plan(graph, x, runtime, budgets is BUDGETS) for x in each)]
+        for plan in [Plan(), *(plan_for(graph, x, runtime, budgets is BUDGETS) for x in each)]
     ]
     loaded = [runtime.load(copy, inputs) for copy in copies]
     seconds = median_seconds([x.run for x in loaded], 5, BURST_SECONDS)
@@ -127,7 +127,7 @@ def _graph_of_a_copy(model: Any, exclude: Sequence[str], data: Any) -> Prunable:
     return graph
 
 
-def _plan(graph: Prunable, settings: Settings, runtime: Runtime, is_default: bool) -> Plan:
+def plan_for(graph: Prunable, settings: Settings, runtime: Runtime, is_default: bool) -> Plan:
     """A default budget is a share of the weights or the FLOPs, met as far as it can be."""
     dense, share = Cost.of(graph), settings.target_flops
     times = settings.target_latency is not None

@@ -167,10 +167,10 @@ class Budget(Policy):
         return self.limits.plan(graph, scores, self.silenced, may_skip, on_the_way)
 
     def shortfall(self, position: float) -> str | None:
-        if self.halted or self._share == 1 == len(self.limits.each):
+        if self.halted:
             return None
         if not (missed := [limit for limit in self.limits.each if limit.is_over(self.graph)]):
-            if self._share is None:
+            if self._share in (None, 1):
                 return None
             return self._nothing_removed(
                 f"no free layer is wider than round_to={self.settings.round_to}. Lower `round_to`."

@@ -9,7 +9,7 @@ from keras_prunetrain.graph.example import example_for, leaves
 from keras_prunetrain.internals.strategy import strategy_of
 from keras_prunetrain.internals.trainer import overrides
 from keras_prunetrain.measuring.bench import Bench
-from keras_prunetrain.measuring.limits import limits_for
+from keras_prunetrain.measuring.limits import Measured, limits_for
 from keras_prunetrain.measuring.runtime import Runtime
 from keras_prunetrain.policy.base import Policy
 from keras_prunetrain.policy.budget import Budget
@@ -108,6 +108,8 @@ class Run:
         if self._logged != architecture.record:
             shapes = [tuple(spec.shape) for spec in leaves(inputs)]
             self.log_change(Cost.of(Prunable(model, (), shapes)), None)
+        if measured := {x.name: x.budget for x in self._limits if isinstance(x, Measured)}:
+            log["measured_budgets"] = measured
         if log["inference"] is None and overrides(model, "call"):
             dense, pruned = map(
                 self.bench.runtime.for_inference, (self._dense_copy() or model, model)

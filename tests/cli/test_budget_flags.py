@@ -31,6 +31,12 @@ def test_the_size_is_that_of_the_smallest_file(export, name, capsys):
     assert f"Size of the weights:  {dense:.3g} MB -> " in output and "Latency:" in output
 
 
+def test_biases_that_start_at_zero_count_in_the_size():
+    save_model(*(layers.Dense(64, "relu") for _ in range(20)))
+    flags = ["--target_size=200kB", "--export=onnx", "--batch_size=54"]
+    assert main([*FLAGS, *flags]) == 0 and Path("out/model.onnx").stat().st_size <= 200e3
+
+
 def test_a_run_keeps_the_format_that_its_budget_is_for(capsys):
     assert main([*FLAGS, "--target_size=200kB"]) == 0
     Path("out/run.json").unlink()

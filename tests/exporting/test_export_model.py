@@ -63,6 +63,14 @@ def test_an_int8_file_that_loses_accuracy_is_mended(tmp_path, capsys):
     assert np.mean([run([x[None]])[0].argmax() for x in X] == Y) == result.accuracy
 
 
+@pytest.mark.slow
+def test_without_labels_only_a_file_that_answers_otherwise_is_mended(tmp_path):
+    models = trained(), with_an_outlier()
+    results = [export_model(x, tmp_path / "model.tflite", "litert_int8", data=X) for x in models]
+    assert [x.precision == "int8" for x in results] == [True, False]
+    assert min(x.agreement for x in results) > 0.98
+
+
 def test_mending_keeps_to_a_budget(tmp_path):
     examples = checked.Examples([X[:1]], lambda: [HELD_OUT])
     with pytest.warns(UserWarning, match="no other form of it within the budget"):

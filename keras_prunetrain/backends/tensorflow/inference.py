@@ -19,11 +19,11 @@ def stateless(model: Any, function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def traced(model: Any, function: Callable[..., Any]) -> Callable[..., Any]:
-    """For many calls, with batches of any size."""
+    """For many calls, with batches of any size. Each costs what a SavedModel's call does."""
 
     @cache
     def trace(*specs: Any) -> Any:
-        return tf.function(function, autograph=False).get_concrete_function(*specs)
+        return tf.function(lambda *xs: function(*xs), specs, autograph=False)
 
     return lambda *xs: trace(*(tf.TensorSpec((None, *x.shape[1:]), x.dtype) for x in xs))(*xs)
 
