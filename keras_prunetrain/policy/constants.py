@@ -43,8 +43,15 @@ LEAST_ROUND_STEPS = 20
 # The shares of a round after which its choice is made, and after which that has faded out.
 ROUND_CHOICE = 0.1
 ROUND_CUT = 0.4
-# What a round leaves of the FLOPs and of the weights. Twelve such rounds leave 3%.
-ROUND_LEAVES = 0.75
+# What the first of twelve rounds leaves of the FLOPs and of the weights. Each cut that holds at
+# once raises that to this power, down to the least. Starting at 0.75, EfficientNet-Lite0 spent a
+# whole run going back.
+FIRST_LEAVES = 0.9
+BOLDER = 1.5
+LEAST_LEAVES = 0.6
+# With this many rounds, the first only trains. Training alone changes the metric at first, as batch
+# norm meets new data, and no cut should be blamed for that.
+ROUNDS_FOR_A_DENSE_ONE = 6
 # A network gets this many rounds to win its metric back. Then the run goes back, and cuts less.
 PATIENCE = 3
 

@@ -55,7 +55,8 @@ class Rounds(Budget):
         self._verdicts = sorted(
             x for x in {timeline.start, *edges, epochs.stop} if x <= epochs.stop
         )
-        self._leaves: float | None = None
+        self._first_cut = edges[self._count >= constants.ROUNDS_FOR_A_DENSE_ONE]
+        self._leaves = 0.0  # Set by the first round that cuts, once every limit is measured.
         self._misses = 0
         share = settings.target_flops
         super().__init__(graph, settings, timeline, dense, share, True, is_pretrained, others)
@@ -91,19 +92,25 @@ class Rounds(Budget):
             is_smaller: Whether there has been a cut since that network.
         """
         self._verdicts = [verdict for verdict in self._verdicts if verdict > position]
+        if holds and is_smaller and not self._misses:
+            bolder = max(self._leaves**constants.BOLDER, constants.LEAST_LEAVES)
+            self._leaves = min(self._leaves, bolder)
         self._misses = self._misses + 1 if is_smaller and not holds else 0
         if self._misses < constants.PATIENCE:
             return not holds and position >= self._end
-        self._leaves, self._misses = (self._leaves or constants.ROUND_LEAVES) ** 0.5, 0
+        self._leaves, self._misses = self._leaves**0.5, 0
         return True
 
     def cut_again(self, position: float) -> None:
         """Begins a round, if there is one left."""
-        if self.halted or self.stage or not self.timeline.begin <= position < self._end:
+        if self.halted or self.stage or not self._first_cut <= position < self._end:
             return
-        if self._leaves is None:  # Any other limits should be reached half way.
+        if not self._leaves:  # Any other limits should be reached half way.
             needed = [x.allowed / x.objective.cost(self.graph) for x in self.limits.each]
-            self._leaves = min([constants.ROUND_LEAVES, *(x ** (2 / self._count) for x in needed)])
+            usual = constants.FIRST_LEAVES ** (constants.ROUNDS / self._count)
+            self._leaves = min(
+                [max(usual, constants.LEAST_LEAVES), *(x ** (2 / self._count) for x in needed)]
+            )
         length = self._verdicts[0] - position
         choice, cut = (position + x * length for x in (constants.ROUND_CHOICE, constants.ROUND_CUT))
         self._stages, self._done = (Stage(position, choice, cut),), 0
@@ -111,7 +118,7 @@ class Rounds(Budget):
         self.totals = ScoreTotals(self.totals.switches)
 
     def _choose(self, totals: ScoreTotals) -> Plan:
-        cost, leaves = self.cost, self._leaves or constants.ROUND_LEAVES
+        cost, leaves = self.cost, self._leaves
         size = Limit.on_weights(leaves, leaves * cost.weight_bytes, cost.weight_bytes)
         limits = Limits([size, Limit.on_flops(leaves, cost.macs or 1)], self.settings.round_to)
         scores = self._importance(totals.scores(), self.graph)
@@ -126,9 +133,15 @@ class Rounds(Budget):
 
     def get_state(self) -> dict[str, Any]:
         rounds = {"verdicts": self._verdicts, "leaves": self._leaves, "misses": self._misses}
-        return {**super().get_state(), "rounds": {**rounds, "end": self._end}}
+        return {
+            **super().get_state(),
+            "rounds": {**rounds, "first_cut": self._first_cut, "end": self._end},
+        }
 
     def set_state(self, state: dict[str, Any], graph: Prunable) -> None:
         super().set_state(state, graph)
-        names = ("verdicts", "leaves", "misses", "end")
-        self._verdicts, self._leaves, self._misses, self._end = map(state["rounds"].get, names)
+        rounds = state["rounds"]
+        self._verdicts, self._leaves, self._misses = map(
+            rounds.get, ("verdicts", "leaves", "misses")
+        )
+        self._first_cut, self._end = rounds["first_cut"], rounds["end"]

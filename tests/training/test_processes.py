@@ -173,3 +173,29 @@ def test_two_workers_agree_on_the_resolution_and_the_head():
     outputs = [finish(p, timeout=300) for p in [start("-c", WARM_START, env=e) for e in cluster()]]
     first, second = (output.rpartition("head ")[2].split()[0] for output in outputs)
     assert first == second
+
+
+BUDGETS = """
+import pytest, tensorflow as tf
+from keras_prunetrain import fit
+from keras_prunetrain.backends.tensorflow.distribution import worker_index
+strategy = tf.distribute.MultiWorkerMirroredStrategy()
+from tests import budgets
+from tests.helpers import batches
+timed = budgets.use_made_up_clock(pytest.MonkeyPatch())
+with strategy.scope():
+    model = budgets.network()
+data = {"data": batches(budgets.X, budgets.Y), "validation_data": batches(*budgets.HELD_OUT)}
+for options in ({"target_latency": 0.7}, {"max_drop": 0.05, "interval": 1}):
+    before = model.count_params()
+    fit(model, **data, epochs=2, batch_size=16, verbose=0, **options)
+    assert model.count_params() < 0.9 * before
+assert bool(timed) == (worker_index(strategy) == 0)
+print("weights", [float(weight.sum()) for weight in model.get_weights()])
+"""
+
+
+def test_one_worker_measures_and_both_keep_to_the_budgets():
+    outputs = [finish(x, timeout=400) for x in [start("-c", BUDGETS, env=env) for env in cluster()]]
+    first, second = (re.search(r"^weights .*", output, re.MULTILINE)[0] for output in outputs)
+    assert first == second

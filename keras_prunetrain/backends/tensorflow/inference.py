@@ -23,7 +23,9 @@ def traced(model: Any, function: Callable[..., Any]) -> Callable[..., Any]:
 
     @cache
     def trace(*specs: Any) -> Any:
-        return tf.function(lambda *xs: function(*xs), specs, autograph=False)
+        wrapped = tf.function(lambda *xs: function(*xs), specs, autograph=False)
+        wrapped.get_concrete_function()  # In a call, it would count towards a retracing warning.
+        return wrapped
 
     return lambda *xs: trace(*(tf.TensorSpec((None, *x.shape[1:]), x.dtype) for x in xs))(*xs)
 
