@@ -14,7 +14,7 @@ from benchmarks.workers import saved_result
 
 FLAGS = flags.FLAGS
 flags.DEFINE_enum("part", "fit", ["fit", "versus", "max_drop", "time"], "What to measure.")
-flags.DEFINE_string("network", "resnet20", "Ours, vit, a .keras classifier or a keras-hub preset.")
+flags.DEFINE_string("network", "resnet20", "Ours, small_vgg, vit, a .keras file or a hub preset.")
 flags.DEFINE_string("dataset", "sample", "As for apps/train.py; it must fit in memory.")
 flags.DEFINE_integer("image_size", 32, "Images are resized to this.", lower_bound=1)
 flags.DEFINE_integer("batch_size", 32, "For training.", lower_bound=1)
