@@ -13,7 +13,7 @@ from keras_prunetrain.cli.main import main
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-SLOW = ("benchmarks", "command", "data", "export", "scaling")
+SLOW = ("benchmarks", "budgets", "command", "data", "export", "scaling")
 BLOCK = re.compile(r"```(python|bash|sh)\n(.*?)```", re.DOTALL)
 COMMAND = re.compile(r"(?:^prunetrain|python apps/train\.py)(.*?)(?:\s+#.*)?$", re.MULTILINE)
 # A tiny model on little of the bundled data stands in for whatever a command names.

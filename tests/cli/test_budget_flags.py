@@ -31,12 +31,14 @@ def test_the_size_is_that_of_the_smallest_file(export, name, capsys):
     assert f"Size of the weights:  {dense:.3g} MB -> " in output and "Latency:" in output
 
 
+@pytest.mark.slow
 def test_biases_that_start_at_zero_count_in_the_size():
     save_model(*(layers.Dense(64, "relu") for _ in range(20)))
     flags = ["--target_size=200kB", "--export=onnx", "--batch_size=54"]
     assert main([*FLAGS, *flags]) == 0 and Path("out/model.onnx").stat().st_size <= 200e3
 
 
+@pytest.mark.slow
 def test_a_run_keeps_the_format_that_its_budget_is_for(capsys):
     assert main([*FLAGS, "--target_size=200kB"]) == 0
     Path("out/run.json").unlink()
@@ -48,6 +50,7 @@ def test_a_run_keeps_the_format_that_its_budget_is_for(capsys):
     "export, runtime",
     [("", "TensorFlow"), ("litert_int8", "LiteRT"), ("onnx", "ONNX Runtime")],
 )
+@pytest.mark.slow
 def test_the_latency_is_measured_in_the_runtime_of_the_export(export, runtime, capsys):
     assert main([*FLAGS, "--target_latency=0.001us", f"--export={export}"]) == 1
     assert f" ms in {runtime}, or " in capsys.readouterr().err
@@ -60,6 +63,7 @@ def test_the_preview_trains_and_writes_nothing(capsys):
     assert "target_flops=0.25" in output and "model.tflite" in output and not Path("out").exists()
 
 
+@pytest.mark.slow
 def test_max_drop_shrinks_a_finished_runs_model(finished, photos, capsys):
     flags = [f"--dataset={photos}", f"--initial_model={finished}/model.keras", "--output_dir=out"]
     assert main([*flags, "--max_drop=1%", "--epochs=4", "--learning_rate=1e-4"]) == 0

@@ -148,7 +148,15 @@ def test_a_second_fit_goes_on_from_averaged_weights():
     assert logs["flops_ratio"][0] <= 0.5 and int(model.optimizer.iterations) == 8
 
 
-def test_ctrl_c_within_a_step_loses_no_weight():
+@pytest.fixture
+def ctrl_c():
+    """A process that was started in the background ignores it."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+def test_ctrl_c_within_a_step_loses_no_weight(ctrl_c):
     """The steps are long, and the host waits in their calls."""
 
     def arm(batch, logs):

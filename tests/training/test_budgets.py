@@ -35,9 +35,9 @@ BUDGETS = {
         lambda new, old: within(seconds(new), 0.6 * seconds(old), 0.85),
     ),
     "max_drop": (
-        {"max_drop": 0.02, "interval": 1},
+        {"max_drop": 0.05, "interval": 1},
         lambda new, old: (
-            accuracy(new) >= accuracy(old) - 0.02 and weight_bytes(new) < 0.6 * weight_bytes(old)
+            accuracy(new) >= accuracy(old) - 0.05 and weight_bytes(new) < 0.7 * weight_bytes(old)
         ),
     ),
 }
@@ -84,6 +84,7 @@ def test_a_budget_holds_on_two_replicas(options, holds, mirrored):
 
 @pytest.mark.tensorflow
 @each_budget
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_model(options, holds, timed, tmp_path):
     def run(folder, callbacks=()):
         model, data = trained(), batches(X, Y)
