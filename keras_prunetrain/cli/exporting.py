@@ -29,9 +29,9 @@ def export(run: FinishedRun, formats: list[str], data: ImageData) -> None:
         is_limited = run.identity.get(identity.BUDGETS_FORMAT) == kind
         budgets = load_run_log(run.folder).get("measured_budgets", {}) if is_limited else {}
         size, seconds = (budgets.get(x) or math.inf for x in ("target_size", "target_latency"))
-        ownership.claim(run.folder, [path.name])
+        claim = partial(ownership.claim, run.folder, [path.name])
         fits = partial(_fits, size, seconds)
-        results.append(write_checked(model, kind, path, examples, fits, quiet_startup))
+        results.append(write_checked(model, kind, path, examples, fits, quiet_startup, claim))
         if path.stat().st_size > size:
             warnings.warn(f"{path.name} is over its budget of {size / 1e6:.3g} MB.", stacklevel=2)
     print(f"Exported to {run.folder}; latency is for one image, on one thread of this machine:")

@@ -69,8 +69,12 @@ def write_checked(
     examples: Examples,
     fits: Callable[[Export, Export], bool] = lambda mended, first: True,
     quietly: Callable[[], AbstractContextManager[Any]] = nullcontext,
+    claim: Callable[[], None] = lambda: None,
 ) -> Export:
-    """`model` is float32. An int8 file is mended only into a form that `fits` the budgets."""
+    """`model` is float32. An int8 file is mended only into a form that `fits` the budgets.
+
+    Converters run within `quietly`, and `claim` is called just before a file takes its name.
+    """
     results: dict[Path, Export] = {}
     excess: dict[Path, float] = {}
     with tensorflow_writing(path), tempfile.TemporaryDirectory() as folder:
@@ -96,6 +100,7 @@ def write_checked(
         else:
             with drafting(path, f".{path.name}.partial") as partial:
                 shutil.copyfile(best, partial)
+                claim()
     if excess[best] > 0 and kind == "litert_int8":
         warnings.warn(
             f"{path.name} answers worse than the Keras model, and no other form of it "
