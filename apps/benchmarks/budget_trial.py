@@ -15,7 +15,7 @@ from ai_edge_litert.interpreter import Interpreter
 
 from benchmarks import networks
 from benchmarks.images import Images
-from benchmarks.keras_trial import batches_of, classes_of
+from benchmarks.keras_trial import accuracy_of, batches_of, classes_of
 from benchmarks.trial import WARM_UP, Trial
 from keras_prunetrain import PruneTrainCallback, export_model
 from keras_prunetrain.cli.shipped_file import ShippedFile
@@ -40,11 +40,6 @@ def _fit(model: Any, trial: Trial, images: Images, callback: Any, **more: Any) -
     model.fit(
         data, steps_per_epoch=trial.steps, callbacks=[callback], shuffle=False, verbose=0, **more
     )
-
-
-def _accuracy(model: Any, images: Images) -> float:
-    hits = [model.predict_on_batch(x).argmax(1) == y for x, y in images.scored()]
-    return float(np.concatenate(hits).mean())
 
 
 def _shipped(model: Any, kind: str | None, image: np.ndarray) -> tuple[Callable[[], Any], int]:
@@ -84,7 +79,7 @@ def run(trial: Trial, options: dict[str, Any], kind: str | None) -> dict[str, An
         "bytes": [dense_size, size],
         "milliseconds": _milliseconds([dense_call, call]),
         "flops_ratio": model.history.history["flops_ratio"][-1],
-        "accuracy": _accuracy(model, images) if trial.work.epochs else None,
+        "accuracy": accuracy_of(model, images) if trial.work.epochs else None,
     }
 
 
@@ -101,7 +96,7 @@ def shrink(trial: Trial, drop: float) -> dict[str, Any]:
 
     def figures() -> dict[str, float]:
         megabytes = sum(weight.nbytes for weight in model.get_weights()) / 1e6
-        scores = {"validation": _accuracy(model, images), "test": _accuracy(model, test)}
+        scores = {"validation": accuracy_of(model, images), "test": accuracy_of(model, test)}
         return {**scores, "megabytes": megabytes, "macs": networks.macs(model, size)}
 
     before, started = figures(), time.perf_counter()

@@ -52,8 +52,7 @@ def run(trial: Trial, outline: Path | None = None) -> dict[str, Any]:
     )
     result: dict[str, Any] = clock.figures()
 
-    hits = [model.predict_on_batch(x).argmax(1) == y for x, y in images.scored()]
-    result["accuracy"] = np.concatenate(hits).mean()
+    result["accuracy"] = accuracy_of(model, images)
     result["flops_ratio"] = networks.macs(model, size) / dense_macs
     if trial.arm == "ours":
         log = callback.run_log
@@ -62,6 +61,11 @@ def run(trial: Trial, outline: Path | None = None) -> dict[str, Any]:
         result["remarks"] = log.get("remarks", [])
         return {**result, "widths": [layer["after"] for layer in log["layers"]]}
     return result
+
+
+def accuracy_of(model: Any, images: Images) -> float:
+    hits = [model.predict_on_batch(x).argmax(1) == y for x, y in images.scored()]
+    return float(np.concatenate(hits).mean())
 
 
 def batches_of(images: Images, size: int) -> Any:

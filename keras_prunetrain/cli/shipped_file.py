@@ -34,7 +34,7 @@ class ShippedFile(Runtime):
         """`image` is a batch of one."""
         self._kind, self._image = smallest_format(formats) or "saved_model", image
         self.name = FORMATS[self._kind].runtime
-        self.file = self._file = ownership.EXPORTS.get(self._kind, ownership.MODEL)
+        self.file: str = ownership.EXPORTS.get(self._kind, ownership.MODEL)
 
     def for_inference(self, model: Any) -> Any:
         return with_constant_kernels(model)
@@ -42,7 +42,7 @@ class ShippedFile(Runtime):
     def load(self, model: Any, inputs: Any) -> Loaded:
         kind, image = self._kind, self._image
         with converting(kind), quiet_startup(), tempfile.TemporaryDirectory() as folder:
-            portable, path = portable_copy(model), Path(folder, self._file)
+            portable, path = portable_copy(model), Path(folder, self.file)
             _roughen(portable)
             if kind == "saved_model":
                 portable.save(path)

@@ -27,7 +27,7 @@ INT8_LOSS = 0.01
 CLASS_ERROR = 0.25
 OTHER_ERROR = 0.05
 # What is tried for it, in turn. Rounded activations do most of the harm, and the second form is
-# no larger than the first.
+# about as large as the first.
 INT8_FORMS = ("int8", "int8 weights", "float16 weights")
 
 

@@ -1,4 +1,4 @@
-"""What happens before the first step of a `fit`: measuring, and a pretrained model's moves."""
+"""Before a pretrained model's first step: its moves, and its score for the report."""
 
 import time
 from collections.abc import Callable, Iterator
