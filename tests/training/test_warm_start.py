@@ -210,11 +210,14 @@ def test_a_run_that_ends_during_or_after_the_warm_start_resumes_to_the_same_weig
 
 
 @pytest.mark.slow
-def test_two_replicas_get_the_head_that_one_does(mirrored):
+@pytest.mark.parametrize("fits_in_scope", [True, False])
+def test_two_replicas_get_the_head_that_one_does(mirrored, fits_in_scope):
     heads = []
-    for scope in (nullcontext(), mirrored.scope()):
-        with scope:
+    for scope in (nullcontext, mirrored.scope):
+        with scope():
             keras.utils.set_random_seed(0)
-            train(model := still(), **STILL)
+            model = still()
+        with scope() if fits_in_scope else nullcontext():
+            train(model, **STILL)
         heads.append(model.get_layer("logits").get_weights())
-    assert_same_weights(*heads, atol=0.05 * np.abs(heads[0][0]).max())
+    assert_same_weights(*heads, atol=0.01 * np.abs(heads[0][0]).max())

@@ -43,6 +43,8 @@ class SplitModel:
             x, y, sample_weight = keras.utils.unpack_x_y_sample_weight(filled(data, values))
             with forward_kernels(graph, is_fast), watching(head.entries, tf.identity) as features:
                 loss = head_loss(model, head, weights, x, y, sample_weight)
+            # In a strategy's scope, Keras gives one replica's share.
+            loss *= tf.distribute.get_strategy().num_replicas_in_sync
             gradients = tf.gradients(loss, weights, unconnected_gradients="zero")
             ends.update(x=leaves(x), targets=leaves((y, sample_weight)), weights=weights)
             ends.update(features=features, results=[loss, *map(tf.convert_to_tensor, gradients)])
