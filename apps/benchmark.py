@@ -8,7 +8,7 @@ from typing import Any
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
 
 from absl import app, flags
-from benchmarks import running
+from benchmarks import pairs, running
 from benchmarks.results import draw, track_tables
 from benchmarks.trial import TRACKS, Trial, Work
 from benchmarks.workers import saved_result
@@ -44,7 +44,9 @@ def main(argv: list[str]) -> None:
         folder / "data.json", source, "benchmarks.workers:decode", FLAGS.dataset, arrays, size
     )
     print(data["description"], flush=True)
-    if FLAGS.suite in TRACKS:
+    if FLAGS.suite == "pytorch":
+        text = pairs.table(folder, _dense_trials(FLAGS.suite, str(arrays), data), FLAGS.seeds or 1)
+    elif FLAGS.suite in TRACKS:
         trials = _dense_trials(FLAGS.suite, str(arrays), data)
         seeds = FLAGS.seeds or (3 if trials[0].work.equal_time else 1)
         runs = [x for t in trials for x in running.run_track(folder, t, seeds, knobs, FLAGS.arms)]

@@ -11,14 +11,15 @@ import numpy as np
 
 from benchmarks import networks
 from benchmarks.images import Images
-from benchmarks.trial import Clock, Trial
+from benchmarks.trial import Clock, Trial, peak_memory
 from keras_prunetrain import PruneTrainCallback
 
 WEIGHT_DECAY = 5e-4
 
 
-def run(trial: Trial, outline: Path | None = None) -> dict[str, Any]:
+def run(trial: Trial, outline: Path | None = None, turns: Any = None) -> dict[str, Any]:
     """`outline` has the initial weights, for a backend that would draw others."""
+    imported = peak_memory()
     work, model = trial.work, networks.dense(trial, classes_of(trial))
     if outline is not None:
         for layer, (*_, weights) in zip(
@@ -41,7 +42,7 @@ def run(trial: Trial, outline: Path | None = None) -> dict[str, Any]:
         callback = PruneTrainCallback(target_flops=work.target_flops)
     epochs = math.gcd(work.epochs, trial.steps) if trial.seconds is None else 1
 
-    clock = Clock(trial)
+    clock = Clock(trial, imported, turns)
     model.fit(
         data,
         epochs=epochs,

@@ -40,7 +40,8 @@ def _step(model: Any, pruning: bool = False, fast: bool = True) -> Callable[[], 
     graph, feed = Prunable(model), Feed(model.distribute_strategy)
     feed.start(iter(tf.data.Dataset.from_tensors(data)), 1)
     penalty, switches = (Penalty(graph), Switches(graph)) if pruning else (None, None)
-    train_step = TrainStep(model, penalty, switches, [], model.layers if fast else [], None)
+    layers = model.layers if fast else []
+    train_step = TrainStep(model, penalty, switches, [], layers, None, replica_size=128)
     masks = switches.masks(Plan(), Plan()) if switches else ()
     inputs = on_device(StepInputs(1e-4, scores=pruning, masks=masks))
     totals = [tf.zeros(shape, "float64") for shape in ((), (), switches.length if switches else 0)]

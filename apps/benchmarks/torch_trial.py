@@ -12,7 +12,7 @@ from torch_pruning import importance
 
 from benchmarks.images import Images
 from benchmarks.torch_twin import Twin
-from benchmarks.trial import ALLOWANCE, Clock, Trial
+from benchmarks.trial import ALLOWANCE, Clock, Trial, peak_memory
 
 _IMPORTANCES = {
     "magnitude": importance.GroupMagnitudeImportance,
@@ -23,8 +23,9 @@ _IMPORTANCES = {
 WATCHED_STEPS = 10
 
 
-def run(trial: Trial, outline: Path) -> dict[str, Any]:
+def run(trial: Trial, outline: Path, turns: Any = None) -> dict[str, Any]:
     """The arm's figures; none if its knob can't give so few FLOPs."""
+    imported = peak_memory()
     images = Images(trial, trial.work.image_size)
     model = Twin(pickle.loads(outline.read_bytes())).to(memory_format=torch.channels_last)
     example = torch.zeros(1, *images.shape)
@@ -33,7 +34,7 @@ def run(trial: Trial, outline: Path) -> dict[str, Any]:
     prune_at = float(trial.knob.split()[-1]) if trial.arm == "torch_pruning" else None
     watched: list[list[Any]] = []
 
-    clock, optimizer = Clock(trial), _optimizer(model, trial)
+    clock, optimizer = Clock(trial, imported, turns), _optimizer(model, trial)
     for x, y in images.training():
         optimizer.param_groups[0]["lr"] = clock.learning_rate
         with autocast:

@@ -5,6 +5,7 @@ import resource
 import sys
 import time
 from dataclasses import dataclass
+from typing import Any
 
 WARM_UP = 0.1
 # Rivals choose their knob on a seed that isn't reported, in runs this much shorter.
@@ -12,6 +13,8 @@ TUNING_SEED = 100
 TUNING_SHARE = 0.3
 # A rival may have this much more FLOPs than ours, as its widths are round numbers.
 ALLOWANCE = 1.03
+# Two arms that take turns have this many each.
+TURNS = 13
 
 # The importance, how the cut is shared among layers, and the share of the run that comes before it.
 # "inner" leaves the residual streams whole.
@@ -69,16 +72,19 @@ class Work:
 
 _PEERS = ("stock", "narrow", "torch", "torch_pruning")
 _ON_JAX = ("jax", "jax_ours")
+_QUICK = (Work("small_vgg", _PEERS, epochs=1, learning_rate=0.05, equal_time=False),)
+_FULL = (
+    Work("vgg11", _PEERS, epochs=2, learning_rate=0.01, equal_time=False),
+    Work("resnet32", _PEERS, epochs=2, learning_rate=0.05, equal_time=False),
+)
 TRACKS = {
     "jax": (
         Work("resnet20", _ON_JAX, epochs=1, target_flops=0.5, equal_time=False),
         Work("pretrained", _ON_JAX, 1, 10_000, 32, 96, 1e-3, target_flops=0.5, equal_time=False),
     ),
-    "quick": (Work("small_vgg", _PEERS, epochs=1, learning_rate=0.05, equal_time=False),),
-    "full": (
-        Work("vgg11", _PEERS, epochs=2, learning_rate=0.01, equal_time=False),
-        Work("resnet32", _PEERS, epochs=2, learning_rate=0.05, equal_time=False),
-    ),
+    "quick": _QUICK,
+    "full": _FULL,
+    "pytorch": (*_QUICK, *_FULL),
     "scratch": (
         Work("half_vgg11", ("narrow", "torch_pruning")),
         Work("resnet20", ("narrow", "shallow", "torch_pruning")),
@@ -124,16 +130,37 @@ class Trial:
     validate: bool = False
 
 
-class Clock:
-    """Times a trial, and says how much of it is done: by steps, or by time if that is its limit."""
+def peak_memory() -> int:
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak * (1 if sys.platform == "darwin" else 1024)
 
-    def __init__(self, trial: Trial) -> None:
-        self._trial = trial
+
+class Clock:
+    """Times a trial, and says how much of it is done: by steps, or by time if that is its limit.
+
+    Args:
+        trial: The one to time.
+        imported: The process's peak memory once it had imported its framework.
+        turns: A connection from `in_turns`. The waits for a turn aren't counted.
+    """
+
+    def __init__(self, trial: Trial, imported: int, turns: Any = None) -> None:
+        self._trial, self._imported, self._turns = trial, imported, turns
         self._started, self._cpu_started = time.perf_counter(), time.process_time()
         self._ends: list[float] = []
+        self._hand_over()
 
     def stepped(self) -> None:
         self._ends.append(time.perf_counter() - self._started)
+        if len(self._ends) % math.ceil(self._trial.steps / TURNS) == 0:
+            self._hand_over()
+
+    def _hand_over(self) -> None:
+        if self._turns is not None:
+            started = time.perf_counter()
+            self._turns.send(True)
+            self._turns.recv()
+            self.leave_out(time.perf_counter() - started, 0)
 
     def leave_out(self, seconds: float, cpu_seconds: float) -> None:
         self._started += seconds
@@ -156,11 +183,11 @@ class Clock:
 
     def figures(self) -> dict[str, float]:
         gaps = sorted(b - a for a, b in zip(self._ends, self._ends[1:], strict=False)) or [0.0]
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
         return {
             "seconds": time.perf_counter() - self._started,
             "cpu_seconds": time.process_time() - self._cpu_started,
             "steps": len(self._ends),
-            "peak_memory": peak * (1 if sys.platform == "darwin" else 1024),
+            "peak_memory": peak_memory(),
+            "own_memory": peak_memory() - self._imported,
             "step_seconds": gaps[len(gaps) // 2],
         }

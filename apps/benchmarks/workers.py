@@ -7,6 +7,7 @@ import os
 import platform
 import re
 import tempfile
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -25,9 +26,14 @@ _TUNED_ALLOCATOR = {
 
 def saved_result(path: Path, job: dict[str, Any], function: str, *arguments: Any) -> dict[str, Any]:
     """The result in `path` if it is there; else calls `module:function` anew and saves it."""
+    return kept_result(path, job, lambda: in_new_process(function, *arguments, arm=job.get("arm")))
+
+
+def kept_result(path: Path, job: dict[str, Any], run: Callable[[], Any]) -> dict[str, Any]:
+    """The result of `job` in `path`, which `run` makes if it isn't there."""
     if not path.exists():
         print(f"Running {path.stem} ...", flush=True)
-        result = in_new_process(function, *arguments, arm=job.get("arm"))
+        result = run()
         path.parent.mkdir(parents=True, exist_ok=True)
         partial = path.with_suffix(".partial")
         header = {"version": 1, "job": job, "machine": machine()}

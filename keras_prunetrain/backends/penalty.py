@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
+from dataclasses import dataclass
 from typing import Any
 
 import keras
@@ -12,6 +12,26 @@ import numpy as np
 from keras_prunetrain.backends.group_lasso import GroupLasso
 from keras_prunetrain.backends.primitives import stateless
 from keras_prunetrain.graph.channels import ChannelGraph
+
+
+@dataclass(frozen=True)
+class Penalized:
+    """A kernel's `own` regularizer, if any, plus `lassos`, each with the axis it wants last."""
+
+    own: Any
+    lassos: list[tuple[GroupLasso, int]]
+
+    def __call__(self, kernel: Any) -> Any:
+        move = keras.ops.moveaxis
+        terms = [f(kernel if at == -1 else move(kernel, at, -1)) for f, at in self.lassos]
+        first, *others = terms if self.own is None else [self.own(kernel), *terms]
+        return sum(others, first)
+
+    @property
+    def only_lasso(self) -> GroupLasso | None:
+        """The lasso of an ungrouped kernel whose channels are on its last two axes."""
+        (lasso, axis), *others = self.lassos
+        return lasso if not others and axis == -1 and lasso.groups == 1 else None
 
 
 class Penalty:
@@ -50,9 +70,7 @@ class Penalty:
         own = [(variable, variable.regularizer) for variable, _ in self._kernels.values()]
         try:
             for variable, axes in self._kernels.values():
-                variable.regularizer = partial(
-                    _sum, variable.regularizer, _lassos(coefficient, axes)
-                )
+                variable.regularizer = Penalized(variable.regularizer, _lassos(coefficient, axes))
             yield
         finally:
             for variable, regularizer in own:
@@ -92,9 +110,3 @@ def _lassos(coefficient: Any, axes: dict[int, int]) -> list[tuple[GroupLasso, in
     if set(axes) <= {-2, -1}:
         return [(GroupLasso(coefficient, -2 in axes, -1 in axes, max(axes.values())), -1)]
     return [(GroupLasso(coefficient, input_groups=False), axis) for axis in axes]
-
-
-def _sum(own: Any, lassos: list[tuple[GroupLasso, int]], kernel: Any) -> Any:
-    terms = [f(kernel if at == -1 else keras.ops.moveaxis(kernel, at, -1)) for f, at in lassos]
-    first, *others = terms if own is None else [own(kernel), *terms]
-    return sum(others, first)

@@ -196,6 +196,27 @@ def scaled_learning_rate(optimizer: Any, scale: Any) -> dict[str, Any]:
     return {"_get_current_learning_rate": scaled}
 
 
+def updating_with(
+    optimizer: Any, scalars: Callable[[Any, Any], Any], update: Callable[[Any, Any, Any], None]
+) -> dict[str, Any]:
+    """Attributes that make `optimizer` call `update` in place of its `update_step`.
+
+    Its last argument is the learning rate, with what `scalars` made of the optimizer and that rate.
+    """
+    stock = optimizer._backend_update_step
+
+    def update_all(gradients: Any, variables: Any, rate: Any) -> None:
+        stock(gradients, variables, (rate, scalars(optimizer, rate)))
+
+    return {"_backend_update_step": update_all, "update_step": update}
+
+
+def slots_of(optimizer: Any, variable: Any) -> list[Any]:
+    """What SGD or Adam keeps for `variable`."""
+    names = ["momentums"] if hasattr(optimizer, "momentums") else ["_momentums", "_velocities"]
+    return [getattr(optimizer, name)[optimizer._get_variable_index(variable)] for name in names]
+
+
 def schedule_counters(optimizer: Any) -> list[Any]:
     """The step counters that learning-rate schedules read."""
     kind = keras.optimizers.schedules.LearningRateSchedule

@@ -1,7 +1,7 @@
 """The parts of Keras's `fit` that have no public hook."""
 
 import inspect
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
@@ -53,8 +53,16 @@ def build_training_state(model: Any, batch: Any) -> None:
             model.build((None, *inputs.shape[1:]))
         if not overrides(model, "train_step"):
             # If the user's `call` can't be traced, our own trace of it will say so better.
-            with suppress(*[] if stored_graph(model) else [RuntimeError]):
+            untraceable = suppress(*[] if stored_graph(model) else [RuntimeError])
+            # Regularizers have nothing to build, and would take most of the time.
+            skipped = {} if overrides(model, "compute_loss") else regularized_by(list)
+            with untraceable, overridden(model, **skipped):
                 model._symbolic_build(data_batch=batch)
+
+
+def regularized_by(losses: Callable[[], list[Any]]) -> dict[str, Any]:
+    """Attributes that make a model take `losses()` for those of its weights' regularizers."""
+    return {"_get_regularization_losses": losses}
 
 
 def building_from(model: Any, batch: Any) -> dict[str, Any]:

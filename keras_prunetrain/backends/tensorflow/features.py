@@ -11,6 +11,7 @@ import tensorflow as tf
 from keras_prunetrain.backends.features import head_loss, watching
 from keras_prunetrain.backends.tensorflow.kernels import fast_kernels
 from keras_prunetrain.backends.tensorflow.private.functions import methods_inlined
+from keras_prunetrain.backends.tensorflow.private.gradients import releasing_custom_gradients
 from keras_prunetrain.graph.example import filled, leaves
 from keras_prunetrain.policy.head import Head
 from keras_prunetrain.policy.plan import Prunable
@@ -39,6 +40,7 @@ class SplitModel:
         model = graph.model
         ends: dict[str, list[Any]] = {}
 
+        @releasing_custom_gradients()
         def trace(values: list[Any], weights: list[Any]) -> None:
             x, y, sample_weight = keras.utils.unpack_x_y_sample_weight(filled(data, values))
             with forward_kernels(graph, is_fast), watching(head.entries, tf.identity) as features:

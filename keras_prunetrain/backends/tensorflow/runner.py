@@ -1,6 +1,8 @@
 """Calling a step on one batch, or on several within one traced loop."""
 
-from collections.abc import Callable
+import gc
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import tensorflow as tf
@@ -107,7 +109,8 @@ class Runner:
                 jit_compile=self._model.jit_compile,
             )
             specs = batch if sizes else tf.nest.map_structure(_any_batch_size, batch)
-            function.get_concrete_function(specs, *rest)
+            with _collector_paused():
+                function.get_concrete_function(specs, *rest)
             self._functions[sizes] = function
         return self._functions[sizes]
 
@@ -180,6 +183,18 @@ class Runner:
         left = iter(values)
         logs = tf.nest.map_structure(lambda x: x if x is None else next(left), outputs)
         return logs, totals, cursor, steps
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """A trace makes so many lasting objects that Python would search all others for garbage."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def _if_traceable(loop: Any, reader: BatchReader, iterator: Any, cursor: Cursor, *rest: Any) -> Any:

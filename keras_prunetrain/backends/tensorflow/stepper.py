@@ -32,7 +32,8 @@ class Stepper(BaseStepper):
         self._feed, self._is_alone = feed, worker_count(model.distribute_strategy) == 1
 
     def _use(self, step: Step) -> None:
-        step = TrainStep(**vars(step))
+        replicas = self._model.distribute_strategy.num_replicas_in_sync
+        step = TrainStep(**vars(step), replica_size=self._size.base // replicas)
         stock = replace(step, fast_layers=[]).__call__ if step.fast_layers else None
         self._runner = Runner(self._model, self._feed, step.__call__, stock)
 

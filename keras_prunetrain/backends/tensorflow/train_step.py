@@ -4,6 +4,7 @@ import math
 import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ from keras_prunetrain.backends.faded_norms import fading_norms
 from keras_prunetrain.backends.step import Step, StepInputs
 from keras_prunetrain.backends.tensorflow.batches.parts import Batch, example_count
 from keras_prunetrain.backends.tensorflow.fading import fade
-from keras_prunetrain.backends.tensorflow.kernels import fast_kernels
+from keras_prunetrain.backends.tensorflow.kernels import fast_kernels, fast_updates
 from keras_prunetrain.backends.tensorflow.private.functions import methods_inlined
 from keras_prunetrain.backends.tensorflow.private.gradients import releasing_custom_gradients
 from keras_prunetrain.backends.tensorflow.replicas import on_replicas
@@ -36,8 +37,15 @@ class StepTotals(NamedTuple):
     scores: Any
 
 
+@dataclass(frozen=True)
 class TrainStep(Step):
-    """One optimizer step on all replicas. Nothing in it waits for the device."""
+    """One optimizer step on all replicas. Nothing in it waits for the device.
+
+    Attributes:
+        replica_size: One replica's share of the starting batch, by which kernels are chosen.
+    """
+
+    replica_size: int = 0
 
     def __call__(self, batch: Batch, inputs: StepInputs, totals: StepTotals) -> tuple[Any, Any]:
         switches, scores = self.switches, totals.scores
@@ -89,7 +97,10 @@ class TrainStep(Step):
             stack.enter_context(not_training(self.frozen))
             scale = self.base_size and self._rate_scale(inputs, batch, self.base_size)
             stack.enter_context(self.patched(inputs.coefficient, scale))
-            stack.enter_context(fast_kernels(self.fast_layers, model.jit_compile))
+            if self.fast_layers:
+                size = self.replica_size
+                stack.enter_context(fast_kernels(self.fast_layers, model.jit_compile, size))
+                stack.enter_context(fast_updates(model))
             for optimizer in optimizers.optimizers_of(model):
                 apply = partial(scoring_apply, optimizer, optimizer.apply)
                 stack.enter_context(overridden(optimizer, apply=apply))

@@ -5,34 +5,44 @@ TensorFlow files each use in a global registry, whose entry keeps the whole trac
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
 from typing import Any
 
 import tensorflow as tf
 from tensorflow.python.framework.ops import _gradient_registry
 from tensorflow.python.util import _pywrap_util_port
 
-# The registry's names for those that this thread has made in its open block.
-_names: ContextVar[list[str] | None] = ContextVar("names", default=None)
+from keras_prunetrain.internals.threads import in_this_thread
+
+_register = tf.RegisterGradient.__call__
 
 
 def with_custom_gradient(function: Callable[..., Any], *tensors: Any) -> Any:
     """Calls `function`, which returns one tensor and its gradient function."""
-    result = tf.custom_gradient(function)(*map(tf.convert_to_tensor, tensors))
-    if (names := _names.get()) is not None and not tf.executing_eagerly():
-        names.append(result.op.get_attr("_gradient_op_type").decode())
-    return result
+    return tf.custom_gradient(function)(*map(tf.convert_to_tensor, tensors))
 
 
 @contextmanager
 def releasing_custom_gradients() -> Iterator[None]:
-    """Forgets our custom gradients once the block, which must also have used them, is over."""
+    """Forgets the custom gradients that the block adds to the present graph. It must use them too.
+
+    Not only ours are among them: every optimizer's sum over the replicas makes one. Those of a
+    `tf.function` that the block calls stay, as others may call that later.
+    """
     names: list[str] = []
-    token = _names.set(names)
+    own = tf.compat.v1.get_default_graph()
+
+    def register(registration: Any, function: Any) -> Any:
+        graph = tf.compat.v1.get_default_graph()
+        while graph is not own and getattr(graph, "is_control_flow_graph", False):
+            graph = graph.outer_graph
+        if graph is own and registration._op_type.startswith("CustomGradient-"):
+            names.append(registration._op_type)
+        return _register(registration, function)
+
     try:
-        yield
+        with in_this_thread(tf.RegisterGradient, "__call__", register):
+            yield
     finally:
-        _names.reset(token)
         for name in names:
             _gradient_registry._registry.pop(name, None)
 
