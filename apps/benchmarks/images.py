@@ -36,8 +36,9 @@ class Images:
             order = random.permutation(len(x))
             for chosen in order[: len(x) // count * count].reshape(-1, count):
                 images = x[chosen] if work.is_pretrained else _shifted(x[chosen], random)
-                flip = random.random((count, 1, 1, 1)) < 0.5
-                yield np.where(flip, images[:, :, ::-1], images).astype("float32"), y[chosen]
+                flip = random.random(count) < 0.5
+                images[flip] = images[flip].take(np.arange(images.shape[2])[::-1], 2)
+                yield images.astype("float32"), y[chosen]
 
     def scored(self) -> Iterator[Pair]:
         x, y = self._test
