@@ -16,7 +16,10 @@ _NEEDED = {
     "tensor": "_shape _keras_history",
 }
 _BY_BACKEND = {
-    "tensorflow": {"model": "_maybe_symbolic_build", "optimizer": "_distribution_strategy"},
+    "tensorflow": {
+        "model": "_maybe_symbolic_build",
+        "optimizer": "_distribution_strategy _backend_update_step _get_variable_index",
+    },
     "jax": {"model": "_purge_model_variables"},
 }
 

@@ -3,6 +3,7 @@
 `PRUNETRAIN_GRAPHS=start:stop` chooses the seeds, for example `1000:3000`.
 """
 
+import itertools
 import os
 import re
 import warnings
@@ -167,26 +168,30 @@ def test_whatever_the_budget_has_faded_goes_and_outputs_stay(seed):
         assert_outputs(case.model, case.inputs, fade_and_cut(case))
 
 
-def steps_taken(case, jit_compile, *callbacks):
-    """How three steps move each weight. The model is then put back, with its seeds."""
+def steps_taken(case, jit_compile, *callbacks, optimizer=None):
+    """How three steps move each weight, and their loss. The model is then put back as it was."""
     model = case.model
     before = [(variable, variable.numpy()) for variable in model.variables]
     targets = keras.tree.map_structure(np.ones_like, run(model, case.inputs))
-    model.compile(keras.optimizers.SGD(1e-3), "mse", jit_compile=jit_compile)
+    model.compile(optimizer or keras.optimizers.SGD(1e-3), "mse", jit_compile=jit_compile)
     start = [weight.numpy() for weight in model.weights]
     data = keras.tree.map_structure(lambda x: np.concatenate([x] * 3), (case.inputs, targets))
-    model.fit(*data, batch_size=2, shuffle=False, callbacks=list(callbacks), verbose=0)
+    logs = model.fit(*data, batch_size=2, shuffle=False, callbacks=list(callbacks), verbose=0)
     moves = [weight.numpy() - value for weight, value in zip(model.weights, start, strict=True)]
     for variable, value in before:
         variable.assign(value)
-    return np.concatenate([np.ravel(move) for move in moves])
+    return np.concatenate([np.ravel(move) for move in moves]), logs.history["loss"]
 
 
 def assert_the_fast_step_equals_the_stock_one(case, jit_compile):
     callback = keras_prunetrain.PruneTrainCallback(target_flops=1, penalty_ratio=0, threshold=0)
-    stock, fast = steps_taken(case, jit_compile), steps_taken(case, jit_compile, callback)
-    assert stock.any()
-    np.testing.assert_allclose(fast, stock, atol=2e-3 * np.abs(stock).max() + 1e-6)
+    assert_same_steps(steps_taken(case, jit_compile), steps_taken(case, jit_compile, callback))
+
+
+def assert_same_steps(stock, fast):
+    assert stock[0].any()
+    np.testing.assert_allclose(fast[0], stock[0], atol=2e-3 * np.abs(stock[0]).max() + 1e-6)
+    np.testing.assert_allclose(fast[1], stock[1], rtol=1e-3)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
@@ -207,6 +212,41 @@ def test_so_does_one_with_an_emptied_block_of_the_users(turn):
         assert_outputs(case.model, case.inputs, fade_and_cut(case, branch_scores=0.0))
         assert any(map(is_hollow, layers_by_name(case.model).values()))
         assert_the_fast_step_equals_the_stock_one(case, jit_compile=turn == 1)
+
+
+def with_a_wide_convolution(seed):
+    """The first case from `seed` on that has one, if any width counts as wide."""
+    from keras_prunetrain.backends.tensorflow.kernels import winograd
+
+    for case in map(generate, itertools.count(seed)):
+        wide = [x for x in case.model.layers if x.weights and winograd.overrides(x, 1)]
+        if any(min(side or 0 for side in x.output.shape[1:3]) > 1 for x in wide):
+            return case
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("seed", every(17))
+@pytest.mark.tensorflow
+def test_so_do_winograds_method_the_fused_updates_and_the_summed_penalty(seed, monkeypatch):
+    from keras_prunetrain.backends.tensorflow.kernels import winograd
+
+    calls, convolve = [], winograd.convolve
+    monkeypatch.setattr(winograd, "convolve", lambda *xs: calls.append(1) or convolve(*xs))
+    for name, value in {"MIN_WIDTH": 0, "MIN_TILES": 0, "uses_onednn": lambda: True}.items():
+        monkeypatch.setattr(winograd, name, value)
+    case = with_a_wide_convolution(seed)
+    for weight in case.model.trainable_weights[::2]:
+        weight.regularizer = keras.regularizers.L2(0.01)
+
+    def steps(fast_step):
+        options = {"target_flops": None, "finetune_epochs": 0, "threshold": 0}
+        callback = keras_prunetrain.PruneTrainCallback(**options, fast_step=fast_step)
+        # Under a small epsilon, Adam would make whole steps of rounding errors.
+        adam, sgd = keras.optimizers.Adam(1e-3, epsilon=0.1), keras.optimizers.SGD(1e-3, 0.9)
+        return steps_taken(case, False, callback, optimizer=adam if seed % 2 else sgd)
+
+    assert_same_steps(steps(False), steps(True))
+    assert calls
 
 
 @pytest.mark.tensorflow

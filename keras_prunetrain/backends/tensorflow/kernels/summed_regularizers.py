@@ -19,8 +19,7 @@ from keras_prunetrain.internals import trainer
 
 def overrides(model: Any) -> dict[str, Any]:
     """The attributes that make a model sum them so, unless the user's code may read each."""
-    readers = "train_step", "test_step", "compute_loss"
-    is_read = any(trainer.overrides(model, name) for name in readers)
+    is_read = any(trainer.overrides(model, name) for name in ("train_step", "compute_loss"))
     return {} if is_read else trainer.regularized_by(partial(_losses, model))
 
 

@@ -1,0 +1,65 @@
+import numpy as np
+import pytest
+import tensorflow as tf
+from keras import layers
+
+from keras_prunetrain.backends.tensorflow.kernels import fast_kernels, winograd
+
+
+@pytest.fixture(autouse=True)
+def onednn(monkeypatch):
+    monkeypatch.setattr(winograd, "uses_onednn", lambda: True)
+
+
+def results(convolve, x, kernel):
+    """The outputs, both gradients, and the gradient of one of those."""
+    with tf.GradientTape() as outer:
+        outer.watch(kernel)
+        with tf.GradientTape() as tape:
+            tape.watch([x, kernel])
+            loss = tf.reduce_sum(tf.sin(outputs := convolve(x, kernel)))
+        gradients = tape.gradient(loss, [x, kernel])
+        penalty = tf.reduce_sum(gradients[0] ** 2)
+    return outputs, *gradients, outer.gradient(penalty, kernel)
+
+
+@pytest.mark.parametrize("size", [(2, 2), (2, 3), (4, 4), (5, 2), (6, 7), (8, 8), (9, 14), (64, 3)])
+def test_outputs_and_gradients_are_the_stock_ones(size):
+    x, kernel = tf.random.normal((3, *size, 5)), tf.random.normal((3, 3, 5, 7), stddev=0.1)
+    stock = results(lambda x, k: tf.nn.conv2d(x, k, 1, "SAME"), x, kernel)
+    for got, wanted in zip(results(winograd.convolve, x, kernel), stock, strict=True):
+        np.testing.assert_allclose(got, wanted, atol=3e-5 * np.abs(wanted).max(), strict=True)
+
+
+def test_a_silenced_channel_adds_exactly_nothing():
+    x, kernel = tf.random.normal((2, 7, 7, 3)), tf.random.normal((3, 3, 3, 4)) * [[0], [1], [1]]
+    outputs = [winograd.convolve(x * [scale, 1, 1], kernel) for scale in (1, 1000)]
+    np.testing.assert_array_equal(*outputs)
+
+
+@pytest.mark.parametrize(
+    ("is_used", "shape", "arguments", "step"),
+    [
+        (True, (8, 8, 64), {}, {}),
+        (True, (7, 5, 64), {"activation": "relu"}, {}),
+        (False, (8, 8, 16), {}, {}),
+        (False, (1, 1, 64), {}, {}),
+        (False, (65, 8, 64), {}, {}),
+        (False, (None, 8, 64), {}, {}),
+        (False, (8, 8, 64), {"padding": "valid"}, {}),
+        (False, (8, 8, 64), {"strides": 2}, {}),
+        (False, (8, 8, 64), {"dilation_rate": 2}, {}),
+        (False, (8, 8, 64), {"dtype": "mixed_bfloat16"}, {}),
+        (False, (8, 8, 64), {}, {"batch_size": 4}),
+        (False, (8, 8, 64), {}, {"jit_compile": True}),
+    ],
+)
+def test_only_layers_that_gain_use_it(is_used, shape, arguments, step):
+    layer = layers.Conv2D(64, 3, **{"padding": "same", **arguments})
+    layer.build((None, *shape))
+    with fast_kernels([layer], **{"batch_size": 32, **step}):
+        function = tf.function(lambda x: layer(x), autograph=False)
+        traced = function.get_concrete_function(tf.TensorSpec((None, *shape)))
+    assert ("Conv2D" not in {op.type for op in traced.graph.get_operations()}) == is_used
+    assert traced.structured_outputs.shape == layer.compute_output_shape((None, *shape))
+    assert "convolution_op" not in vars(layer)
