@@ -13,7 +13,7 @@ from benchmarks.results import draw, track_tables
 from benchmarks.trial import TRACKS, Trial, Work
 from benchmarks.workers import saved_result
 
-MICRO = ("step_overhead", "tiny_step", "memory_after_rebuilds")
+MICRO = ("step_overhead", "tiny_step", "fixed_costs", "memory_after_rebuilds")
 
 FLAGS = flags.FLAGS
 flags.DEFINE_enum("suite", "quick", [*TRACKS, "micro"], "What to measure.")

@@ -1,5 +1,6 @@
 """Ratios that need no training run. Each pair is timed in turns, so that noise hits both alike."""
 
+import time
 from collections.abc import Callable
 from functools import partial
 from statistics import median
@@ -82,6 +83,29 @@ def tiny_step() -> Figures:
         ),
         "tiny step / stock Keras's, in the whole descent": median(ratios[: calls // 2]),
         "tiny step / stock Keras's, after the descent": median(ratios[calls // 2 :]),
+    }
+
+
+def fixed_costs() -> Figures:
+    """What a short `fit` of ResNet20 takes beyond its steps: analysis, traces and the rebuild."""
+    steps = 26
+    x, y = np.ones((steps * 32, 32, 32, 3), "float32"), np.eye(10)[np.arange(steps * 32) % 10]
+
+    def seconds(*callbacks: Any) -> float:
+        _compile(model := build_model("resnet20"), 0.01)
+        ends = [time.perf_counter()]
+        timer = keras.callbacks.LambdaCallback(
+            on_train_batch_end=lambda batch, logs: ends.append(time.perf_counter())
+        )
+        model.fit(x, y, 32, callbacks=[*callbacks, timer], verbose=0)
+        return time.perf_counter() - ends[0] - steps * float(np.median(np.diff(ends)))
+
+    pairs = [
+        (seconds(PruneTrainCallback(target_flops=0.35, verbose=False)), seconds()) for _ in range(3)
+    ]
+    return {
+        "fixed costs of a ResNet20 run, s": median(ours for ours, _ in pairs),
+        "fixed costs / stock Keras's": median(ours / stock for ours, stock in pairs),
     }
 
 

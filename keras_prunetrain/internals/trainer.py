@@ -8,7 +8,7 @@ from typing import Any
 import keras
 
 from keras_prunetrain.internals.journal import overridden
-from keras_prunetrain.internals.nodes import stored_graph
+from keras_prunetrain.internals.nodes import is_stock, stored_graph
 from keras_prunetrain.internals.strategy import strategy_of
 
 
@@ -54,10 +54,26 @@ def build_training_state(model: Any, batch: Any) -> None:
         if not overrides(model, "train_step"):
             # If the user's `call` can't be traced, our own trace of it will say so better.
             untraceable = suppress(*[] if stored_graph(model) else [RuntimeError])
-            # Regularizers have nothing to build, and would take most of the time.
-            skipped = {} if overrides(model, "compute_loss") else regularized_by(list)
-            with untraceable, overridden(model, **skipped):
+            with untraceable, overridden(model, **_without_work(model)):
                 model._symbolic_build(data_batch=batch)
+
+
+def _without_work(model: Any) -> dict[str, Any]:
+    """Attributes that spare Keras the tracing of what has nothing left to build."""
+    if overrides(model, "compute_loss") or overrides(model, "compute_metrics"):
+        return {}
+    graph, skipped = stored_graph(model), regularized_by(list)
+    if graph is None or not is_stock(type(model)) or not all(x.built for x in all_layers(model)):
+        return skipped
+
+    def call(inputs: Any, *args: Any, **kwargs: Any) -> Any:
+        size = keras.ops.shape(next(x for x in keras.tree.flatten(inputs) if x is not None))[0]
+        return keras.tree.map_structure(
+            lambda x: keras.ops.zeros((size, *x.shape[1:]), x.dtype), graph._outputs_struct
+        )
+
+    is_plain = all(x.shape[:1] == (None,) and None not in x.shape[1:] for x in graph.outputs)
+    return {**skipped, "call": call} if is_plain else skipped
 
 
 def regularized_by(losses: Callable[[], list[Any]]) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from keras_prunetrain.backends import Storage
+from keras_prunetrain.backends import Storage, sharing_kernels
 from keras_prunetrain.internals import optimizers
 from keras_prunetrain.internals.classes import OWNER
 from keras_prunetrain.internals.journal import Journal, overridden
@@ -136,7 +136,7 @@ class Architecture:
             return
         handles, journal, point = Handles.of(self.model), Journal(), self._point
         storage = Storage(self.model)
-        with ExitStack() as stack:
+        with sharing_kernels(), ExitStack() as stack:
             for optimizer in handles.optimizers:
                 stack.enter_context(optimizers.restored_on_error(optimizer))
             self._open = handles, journal

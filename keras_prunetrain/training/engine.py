@@ -20,6 +20,7 @@ from keras_prunetrain.backends import (
     take_peak_memory,
     worker_count,
 )
+from keras_prunetrain.internals.garbage import collector_paused
 from keras_prunetrain.internals.optimizers import accumulators, optimizers_of
 from keras_prunetrain.internals.strategy import strategy_of
 from keras_prunetrain.measuring.runtime import Runtime
@@ -191,6 +192,7 @@ class Engine:
         for variable, mean in mean_over_replicas(strategy_of(model), drifting):
             variable.assign(mean)
 
+    @collector_paused()
     def _rebuild(self, plan: Plan) -> None:
         """Applies `plan` and traces the new step, or leaves the model as it was and says so."""
         if not plan:

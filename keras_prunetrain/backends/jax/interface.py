@@ -1,5 +1,6 @@
 """JAX's part of the names in `backends`. There is one worker, and replicas never drift apart."""
 
+from contextlib import nullcontext
 from typing import Any
 
 import jax
@@ -14,6 +15,7 @@ from keras_prunetrain.internals.jax_loop import loop_functions
 # Keras validates by itself here, and the driver and the tracing of user code are refused.
 DataSource = Evaluation = OutputCheck = untuned = untuned_replicas = None
 FUNCTIONS = ()
+sharing_kernels = nullcontext
 
 
 class Storage:

@@ -16,7 +16,7 @@ from keras_prunetrain.backends.tensorflow.features import SplitModel, forward_ke
 from keras_prunetrain.backends.tensorflow.inference import try_out
 from keras_prunetrain.backends.tensorflow.output_check import OutputCheck
 from keras_prunetrain.backends.tensorflow.private.autotuning import untuned, untuned_replicas
-from keras_prunetrain.backends.tensorflow.private.storage import FUNCTIONS, Storage
+from keras_prunetrain.backends.tensorflow.private.storage import FUNCTIONS, Storage, sharing_kernels
 from keras_prunetrain.backends.tensorflow.stepper import Stepper, loop_functions
 from keras_prunetrain.backends.tensorflow.tracing import building, pieces, probe
 from keras_prunetrain.graph.tracing.tracers import TRACERS, CodeTracer

@@ -1,8 +1,6 @@
 """Calling a step on one batch, or on several within one traced loop."""
 
-import gc
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import tensorflow as tf
@@ -11,6 +9,8 @@ from keras_prunetrain.backends.tensorflow.batches.feed import Feed
 from keras_prunetrain.backends.tensorflow.batches.parts import Batch, tensors
 from keras_prunetrain.backends.tensorflow.batches.reader import BatchReader, BatchRequest, Cursor
 from keras_prunetrain.backends.tensorflow.bookmark import Bookmark
+from keras_prunetrain.backends.tensorflow.private.grappler import optimized_once
+from keras_prunetrain.internals.garbage import collector_paused
 
 # From a batch, inputs that stay the same and running totals, to the logs and the next totals. The
 # first of the totals is a count of examples.
@@ -78,7 +78,9 @@ class Runner:
         return StepResult(None, totals, int(steps))
 
     def one(self, batch: Batch, inputs: Any, totals: Any) -> StepResult:
-        logs, totals = self.traced(batch, inputs, totals)(batch, inputs, totals)
+        function = self.traced(batch, inputs, totals)
+        with optimized_once():
+            logs, totals = function(batch, inputs, totals)
         return StepResult(logs, totals, 1)
 
     def traced(self, batch: Batch, inputs: Any, totals: Any) -> Any:
@@ -109,7 +111,7 @@ class Runner:
                 jit_compile=self._model.jit_compile,
             )
             specs = batch if sizes else tf.nest.map_structure(_any_batch_size, batch)
-            with _collector_paused():
+            with collector_paused():
                 function.get_concrete_function(specs, *rest)
             self._functions[sizes] = function
         return self._functions[sizes]
@@ -127,7 +129,8 @@ class Runner:
             self._loops[key] = _if_traceable(loop, reader, *arguments)
         if self._loops[key] is None:
             return None
-        logs, totals, feed.cursor, steps = self._loops[key](*arguments)
+        with optimized_once():
+            logs, totals, feed.cursor, steps = self._loops[key](*arguments)
         return StepResult(logs, totals, int(steps))
 
     def _loop(
@@ -183,18 +186,6 @@ class Runner:
         left = iter(values)
         logs = tf.nest.map_structure(lambda x: x if x is None else next(left), outputs)
         return logs, totals, cursor, steps
-
-
-@contextmanager
-def _collector_paused() -> Iterator[None]:
-    """A trace makes so many lasting objects that Python would search all others for garbage."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()
 
 
 def _if_traceable(loop: Any, reader: BatchReader, iterator: Any, cursor: Cursor, *rest: Any) -> Any:

@@ -39,19 +39,20 @@ def _round_is_faster() -> bool:
 
 
 def _fused(x: Any, scale: Any, offset: Any, epsilon: float, layout: str = "NHWC") -> Normalized:
+    none = tf.zeros(0)
     outputs, mean, variance, *_ = tf.raw_ops.FusedBatchNormV3(
         x=x,
         scale=scale,
         offset=offset,
-        mean=tf.zeros(0),
-        variance=tf.zeros(0),
+        mean=none,
+        variance=none,
         epsilon=epsilon,
         data_format=layout,
     )
     # The op returns the unbiased variance, and Keras averages the biased one. Of a single value,
     # cuDNN's is NaN.
-    count = tf.cast(tf.size(x, tf.int64) // scale.shape[0], "float32")
-    return outputs, mean, tf.math.multiply_no_nan(variance, (count - 1) / count)
+    size = x.shape.num_elements() or tf.cast(tf.size(x, tf.int64), "float32")
+    return outputs, mean, tf.math.multiply_no_nan(variance, 1 - scale.shape[0] / size)
 
 
 def _padded(x: Any, scale: Any, offset: Any, epsilon: float) -> Normalized:

@@ -3,13 +3,30 @@
 A traced function holds TensorFlow's variables, not Keras's, and so would keep the old weights.
 """
 
+from contextlib import AbstractContextManager
 from typing import Any
 
 import tensorflow as tf
 from tensorflow.python.eager.polymorphic_function.concrete_function import ConcreteFunction
 from tensorflow.python.eager.polymorphic_function.polymorphic_function import Function
+from tensorflow.python.ops import gen_resource_variable_ops
+
+from keras_prunetrain.internals.threads import in_this_thread
 
 FUNCTIONS = (ConcreteFunction, Function)
+_handle = gen_resource_variable_ops.var_handle_op
+
+
+def sharing_kernels() -> AbstractContextManager[None]:
+    """For a block that makes variables. TensorFlow keeps 50 kB for good for each name and shape.
+
+    The name that they go without is only the one in TensorFlow's own errors about lost variables.
+    """
+    return in_this_thread(
+        gen_resource_variable_ops,
+        "var_handle_op",
+        lambda *args, debug_name="", **kwargs: _handle(*args, **kwargs),
+    )
 
 
 class Storage:
