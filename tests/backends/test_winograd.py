@@ -9,6 +9,7 @@ from keras_prunetrain.backends.tensorflow.kernels import fast_kernels, winograd
 @pytest.fixture(autouse=True)
 def onednn(monkeypatch):
     monkeypatch.setattr(winograd, "uses_onednn", lambda: True)
+    monkeypatch.setattr(winograd, "cpu_features", lambda: {"avx2"})
 
 
 def results(convolve, x, kernel):
@@ -63,3 +64,18 @@ def test_only_layers_that_gain_use_it(is_used, shape, arguments, step):
     assert ("Conv2D" not in {op.type for op in traced.graph.get_operations()}) == is_used
     assert traced.structured_outputs.shape == layer.compute_output_shape((None, *shape))
     assert "convolution_op" not in vars(layer)
+
+
+@pytest.mark.parametrize(
+    ("onednn", "features", "widths"),
+    [
+        (True, {"avx2"}, [64, 128]),
+        (True, {"avx2", "avx512f"}, [128]),
+        (True, {}, []),
+        (False, {"avx2"}, []),
+    ],
+)
+def test_which_widths_gain_depends_on_the_processor(onednn, features, widths, monkeypatch):
+    monkeypatch.setattr(winograd, "uses_onednn", lambda: onednn)
+    monkeypatch.setattr(winograd, "cpu_features", lambda: features)
+    assert [width for width in (32, 64, 128) if width >= winograd.min_width()] == widths

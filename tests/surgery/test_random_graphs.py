@@ -232,8 +232,8 @@ def test_so_do_winograds_method_the_fused_updates_and_the_summed_penalty(seed, m
 
     calls, convolve = [], winograd.convolve
     monkeypatch.setattr(winograd, "convolve", lambda *xs: calls.append(1) or convolve(*xs))
-    for name, value in {"MIN_WIDTH": 0, "MIN_TILES": 0, "uses_onednn": lambda: True}.items():
-        monkeypatch.setattr(winograd, name, value)
+    monkeypatch.setattr(winograd, "min_width", lambda: 0)
+    monkeypatch.setattr(winograd, "MIN_TILES", 0)
     case = with_a_wide_convolution(seed)
     for weight in case.model.trainable_weights[::2]:
         weight.regularizer = keras.regularizers.L2(0.01)

@@ -14,6 +14,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_prunetrain.backends.tensorflow.private.gradients import uses_onednn
+from keras_prunetrain.processor import cpu_features
 
 # With infinity, these serve tiles of up to four outputs. Longer tiles would round much worse.
 POINTS = (0.0, 1.0, -1.0, 2.0, -0.5)
@@ -41,11 +42,19 @@ class _Transforms(NamedTuple):
 
 def overrides(layer: Any, batch_size: int) -> dict[str, Any]:
     """The attributes that make a convolution use this, where it gains at about `batch_size`."""
-    if not (uses_onednn() and _is_plain(layer)):
+    if not _is_plain(layer):
         return {}
     channels, filters = layer.kernel.shape[2:]
-    is_wide = 2 * channels * filters / (channels + filters) >= MIN_WIDTH
+    is_wide = 2 * channels * filters / (channels + filters) >= min_width()
     return {"convolution_op": partial(_choose, layer.convolution_op, batch_size)} if is_wide else {}
+
+
+def min_width() -> float:
+    """Without oneDNN's matrix products, no width gains."""
+    if not (uses_onednn() and "avx2" in cpu_features()):
+        return math.inf
+    # AVX-512 can double the speed of the products that are saved, and not that of the memory.
+    return MIN_WIDTH * (2 if "avx512f" in cpu_features() else 1)
 
 
 def _is_plain(layer: Any) -> bool:
