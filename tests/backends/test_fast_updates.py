@@ -63,7 +63,11 @@ def train(model, **options):
 
 
 @pytest.mark.parametrize(
-    ("name", "replicas"), [*((name, 1) for name in OPTIMIZERS), ("momentum", 2), ("adam", 2)]
+    ("name", "replicas"),
+    [
+        *((name, 1) for name in OPTIMIZERS),
+        *(pytest.param(name, 2, marks=pytest.mark.slow) for name in ("momentum", "adam")),
+    ],
 )
 def test_training_ends_where_it_does_with_the_stock_ones(name, replicas, mirrored, monkeypatch):
     make, operation = OPTIMIZERS[name]
