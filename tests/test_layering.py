@@ -10,9 +10,10 @@ from tests.helpers import ROOT
 PACKAGE = "keras_prunetrain"
 # From the bottom up.
 ROOMS = (
-    *("amounts", "checks", "processor", "text_table", "settings", "internals", "graph", "policy"),
+    *("amounts", "checks", "processor", "text_table", "settings", "fit_spec"),
+    *("internals", "graph", "policy"),
     *("backends", "surgery", "measuring"),
-    *("saving", "models", "reporting", "training", "data", "exporting", "cli"),
+    *("saving", "models", "reporting", "judging", "moves", "training", "data", "exporting", "cli"),
 )
 
 
@@ -68,7 +69,9 @@ def test_the_policy_reaches_no_backend():
     assert not [name for name in reached if "tensorflow" in name or "jax" in name]
 
 
-@pytest.mark.parametrize("name", ["surgery", "measuring", "saving", "reporting", "training"])
+@pytest.mark.parametrize(
+    "name", ["surgery", "measuring", "saving", "reporting", "judging", "moves", "training"]
+)
 def test_the_backends_are_behind_their_interface(name):
     modules = [module for module in IMPORTS if room(module) == name]
     assert modules and not [

@@ -1,4 +1,4 @@
-"""Looking at the features that a pretrained body gives its head."""
+"""Looking at the features that a pretrained body gives its head, and at the user's loss."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -9,11 +9,13 @@ import keras
 import numpy as np
 
 from keras_prunetrain.backends.primitives import stateless
+from keras_prunetrain.graph.head import Head
+from keras_prunetrain.graph.stem import Size, Stem
 from keras_prunetrain.internals.journal import Journal, overridden
+from keras_prunetrain.internals.losses import masked_like, noting_output_losses
 from keras_prunetrain.internals.tracing import quieten, scoped_values
-from keras_prunetrain.policy.head import Head
+from keras_prunetrain.internals.trainer import regularized_by
 from keras_prunetrain.policy.plan import Prunable
-from keras_prunetrain.policy.resolution import Size, Stem
 
 
 @contextmanager
@@ -42,7 +44,7 @@ def features_at(graph: Prunable, stem: Stem, size: Size, parts: Sequence[Any]) -
 
     def features(inputs: Any) -> list[Any]:
         with watching([stem.reader]) as seen:
-            graph.model(inputs, training=False)
+            graph.model(keras.tree.map_structure(_as_tensor, inputs), training=False)
         return seen
 
     journal, first, run = Journal(), stem.node.operation, stateless(graph.model, features)
@@ -60,18 +62,66 @@ def features_at(graph: Prunable, stem: Stem, size: Size, parts: Sequence[Any]) -
     return rows.mean(tuple(range(1, rows.ndim - 1)))
 
 
-def head_loss(
-    model: Any, head: Head, weights: Sequence[Any], x: Any, y: Any, sample_weight: Any
-) -> Any:
-    """The user's loss, if the head's variables were `weights`. It changes no variable."""
+def _as_tensor(array: Any) -> Any:
+    return array if array is None else keras.ops.convert_to_tensor(array)
+
+
+def head_losses(
+    model: Any, head: Head, weights: Sequence[Any], data: Any, swap: Callable[[Any], Any]
+) -> tuple[Any, list[Any]]:
+    """The user's loss, if the head had `weights` and read `swap` of each of its features.
+
+    Also returns the `judged_losses`, followed by the mean and the variance at each of its norms.
+    It changes no variable.
+    """
+    x, y, sample_weight = keras.utils.unpack_x_y_sample_weight(data)
     with ExitStack() as stack:
-        # Its statistics are still to be learnt, so it takes those of the features.
-        for layer in head.layers:
-            if isinstance(layer, keras.layers.BatchNormalization):
-                stack.enter_context(overridden(layer, call=partial(_training, layer.call)))
+        # Their statistics are still to be learnt, so they take those of the features.
+        for norm in head.norms:
+            stack.enter_context(overridden(norm, call=partial(_training, norm.call)))
+        seen = [stack.enter_context(watching([norm])) for norm in head.norms]
+        stack.enter_context(watching(head.entries, swap))
         state = [*scoped_values(model), *zip(head.variables, weights, strict=True)]
         stack.enter_context(keras.StatelessScope(state, collect_losses=True))
-        return model.compute_loss(x, y, model(x, training=False), sample_weight)
+        outputs = model(x, training=False)
+        figures = [judged_losses(model, x, y, outputs, sample_weight)]
+        for norm, (inputs, *_) in zip(head.norms, seen, strict=True):
+            axes = [i for i in range(len(inputs.shape)) if i != norm.axis % len(inputs.shape)]
+            figures += keras.ops.moments(keras.ops.cast(inputs, "float32"), axes)
+        with noting_output_losses(model):
+            return model.compute_loss(x, y, outputs, sample_weight), figures
+
+
+def model_losses(model: Any, data: Any) -> Any:
+    """The `judged_losses` of a batch. It changes no variable."""
+    x, y, sample_weight = keras.utils.unpack_x_y_sample_weight(data)
+    with keras.StatelessScope(scoped_values(model), collect_losses=True):
+        return judged_losses(model, x, y, model(x, training=False), sample_weight)
+
+
+def judged_losses(model: Any, x: Any, y: Any, outputs: Any, sample_weight: Any) -> Any:
+    """A row for `outputs`, and one for each of two answers that are the same for every example.
+
+    Each has the user's loss without the weights' regularizers, and then that of each output if
+    there are several.
+    """
+
+    def mean(output: Any) -> Any:
+        return keras.ops.mean(output, 0, keepdims=True)
+
+    def everywhere(answer: Callable[[Any], Any], output: Any) -> Any:
+        if output is None or "float" not in keras.backend.standardize_dtype(output.dtype):
+            return output
+        return masked_like(output, keras.ops.zeros_like(output) + answer(output))
+
+    # A half favours no class, as a logit or as a probability.
+    blind = [partial(everywhere, answer) for answer in (mean, lambda output: 0.5)]
+    rows = []
+    for each in (outputs, *(keras.tree.map_structure(f, outputs) for f in blind)):
+        with overridden(model, **regularized_by(list)), noting_output_losses(model) as parts:
+            whole = model.compute_loss(x, y, each, sample_weight)
+        rows.append([keras.ops.mean(keras.ops.cast(v, "float32")) for v in (whole, *parts)])
+    return keras.ops.stack([keras.ops.stack(row) for row in rows])
 
 
 def _training(call: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:

@@ -2,11 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections import deque
+from itertools import islice
 from typing import Any
 
 # The most batches that are read to learn their size, and the most bytes for any other purpose.
 LOOKAHEAD = 8
 LOOKAHEAD_BYTES = 2**30
+# The most batches that are read early only because they are small.
+SPARE_BATCHES = 1024
 
 
 class Lookahead(ABC):
@@ -68,20 +71,24 @@ class Lookahead(ABC):
         self._begin()
         return example, max(sizes), len(sizes) if has_ended else steps
 
-    def preview(self, examples: int, steps: int | None) -> list[Any]:
-        """The data of the epoch's first `examples`, as far as memory allows, by batch and replica.
+    def preview(
+        self, examples: int, steps: int | None, spare_bytes: int = 0
+    ) -> tuple[list[Any], bool]:
+        """The data of the epoch's first `examples`, by batch and replica; and whether that is all.
 
-        Call it before any batch has been taken.
+        It stops where memory demands, and reads further while all is within `spare_bytes`. Call it
+        before any batch has been taken.
         """
         self._ahead.extendleft(reversed(self._waiting))
         self._waiting.clear()
-        batches: list[Any] = []
-        held = 0
-        while examples > 0 and held <= LOOKAHEAD_BYTES and len(batches) != steps:
-            if len(batches) == len(self._ahead) and not self._read_one():
+        count, held, has_ended = 0, 0, False
+        while held <= LOOKAHEAD_BYTES and count != steps:
+            if examples <= 0 and (held >= spare_bytes or count >= SPARE_BATCHES):
                 break
-            batches.append(self._ahead[len(batches)])
-            size, weight = self._measure(batches[-1])
-            examples, held = examples - size, held + weight
+            if has_ended := count == len(self._ahead) and not self._read_one():
+                break
+            size, weight = self._measure(self._ahead[count])
+            count, examples, held = count + 1, examples - size, held + weight
+        parts = [data for batch in islice(self._ahead, count) for data in self._parts_of(batch)]
         self._begin()
-        return [data for batch in batches for data in self._parts_of(batch)]
+        return parts, has_ended or count == steps

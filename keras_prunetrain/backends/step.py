@@ -48,7 +48,7 @@ class Step:
         fast_layers: Layers that may be swapped for faster equivalents.
         base_size: The starting batch size, if the batch has grown or may grow under this trace.
         frozen: Trainable variables that this step leaves alone.
-        momenta: Batch norms, each with the momentum that it has in this step.
+        overrides: Layers, each with the attributes that it has in this step.
     """
 
     model: Any
@@ -58,14 +58,14 @@ class Step:
     fast_layers: list[Any]
     base_size: int | None
     frozen: Sequence[Any] = ()
-    momenta: Sequence[tuple[Any, float]] = ()
+    overrides: Sequence[tuple[Any, dict[str, Any]]] = ()
 
     @contextmanager
     def patched(self, coefficient: Any, rate_scale: Any) -> Iterator[None]:
-        """Puts the penalty, the momenta and the scaled rate on the model, while it is traced."""
+        """Puts the penalty, the overrides and the scaled rate on the model, while it is traced."""
         with ExitStack() as stack:
-            for norm, momentum in self.momenta:
-                stack.enter_context(overridden(norm, momentum=momentum))
+            for layer, attributes in self.overrides:
+                stack.enter_context(overridden(layer, **attributes))
             for layer in repeated_relus(self.model) if self.fast_layers else ():
                 stack.enter_context(overridden(layer, call=lambda inputs: inputs))
             for optimizer in optimizers.optimizers_of(self.model) if self.base_size else ():

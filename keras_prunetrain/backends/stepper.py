@@ -20,25 +20,34 @@ class BaseStepper(ABC):
         times: For each call since the list was emptied: its seconds, and its steps.
     """
 
-    def __init__(self, model: Any, size: BatchSize, epoch_steps: int | None) -> None:
-        self._model, self._size, self._epoch_steps = model, size, epoch_steps
+    def __init__(self, model: Any, size: BatchSize) -> None:
+        self._model, self._size = model, size
         self._traced_for: Any = None
         self.logs: Any = {}
         self.times: list[tuple[float, int]] = []
 
-    def prepare(self, policy: Policy, progress: Progress, coefficient: float, setup: Any) -> None:
-        """Sets the step up for what `policy` wants now. Another `setup` outdates the trace."""
+    def prepare(
+        self,
+        policy: Policy,
+        progress: Progress,
+        coefficient: float,
+        setup: Any,
+        frozen: list[Any],
+        overrides: list[Any],
+    ) -> None:
+        """Sets the step up for what `policy` wants now. Another `setup` outdates the trace.
+
+        `frozen` and `overrides` are as in `Step`.
+        """
         graph, size, position = policy.graph, self._size, progress.position
         self._scores = policy.totals
         penalized = policy.is_penalized(position)
         switches, base = policy.switches, size.base if size.may_grow else None
-        frozen = policy.front.variables if policy.front else []
-        momenta = policy.momenta(self._epoch_steps)
-        key = graph, penalized, switches, base, setup, len(frozen), len(momenta)
+        key = graph, penalized, switches, base, setup, len(frozen), len(overrides)
         if key != self._traced_for:
             layers = graph.layers if policy.settings.fast_step else []
             penalty, traced = Penalty(graph) if penalized else None, graph.flat.traced_layers
-            self._use(Step(self._model, penalty, switches, traced, layers, base, frozen, momenta))
+            self._use(Step(self._model, penalty, switches, traced, layers, base, frozen, overrides))
             self._traced_for = key
         stage, fading, end, left = policy.stage, policy.fading, 0.0, 0.0
         if stage is not None and fading is not None:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import keras
+import numpy as np
 import tensorflow as tf
 
 from keras_prunetrain.backends.tensorflow.distribution import worker_count, worker_index
@@ -23,9 +24,10 @@ from keras_prunetrain.data import ImageData, load_data
 from keras_prunetrain.data.load import load_labelled
 from keras_prunetrain.data.store import NATIVE_SIZE_LIMIT
 from keras_prunetrain.exporting.statistics import FinalStatistics
+from keras_prunetrain.graph.trained import is_trained
+from keras_prunetrain.judging.pool import Pool
 from keras_prunetrain.measuring.preview import BUDGETS, preview_in
 from keras_prunetrain.measuring.runtime import Runtime
-from keras_prunetrain.policy.importance import is_trained
 from keras_prunetrain.saving.checkpoint import checkpoint_files, stored_identity
 from keras_prunetrain.saving.checkpoint_migration import EARLIER_DEFAULTS
 from keras_prunetrain.saving.run_log import load_run_log
@@ -70,6 +72,7 @@ def run(flags: Any, strategy: Any, folder: Path) -> None:
 
     callback = PruneTrainCallback(**_callback_options(flags, origin.is_pretrained))
     adapter_of(callback).runtime = _runtime(flags, data)
+    adapter_of(callback).pool = _pool(flags, data, strategy)
     about, writers = finishing.about(flags, folder, data), []
     if is_chief and not was_finished:
         ownership.claim(workplace, ownership.IN_TRAINING)
@@ -103,6 +106,19 @@ def show_preview(flags: Any, strategy: Any) -> None:
 
 def _runtime(flags: Any, data: ImageData) -> Runtime:
     return ShippedFile(flags.export, next(iter(data.test(1)))[0].numpy())
+
+
+def _pool(flags: Any, data: ImageData, strategy: Any) -> Pool:
+    """This worker's training images, so that no move is judged on the held-out ones."""
+    own = np.arange(worker_index(strategy), data.train_size, worker_count(strategy))
+
+    def targets(indices: np.ndarray) -> tuple[np.ndarray, None]:
+        return data.train_labels(own[indices]), None
+
+    def take(indices: np.ndarray) -> tuple[np.ndarray, np.ndarray, None]:
+        return data.train_images(own[indices], flags.seed, flags.augment), *targets(indices)
+
+    return Pool(len(own), take, targets, is_shuffled=True)
 
 
 def _prepare(flags: Any, strategy: Any, earlier: dict[str, Any]) -> tuple[Origin, ImageData, Start]:
@@ -210,7 +226,7 @@ def _callback_options(flags: Any, is_pretrained: bool) -> dict[str, Any]:
     options = {name: getattr(flags, name) for name in vars(Settings()) if name in flags}
     options["lower_resolution"] &= flags.image_size is None
     if flags.method == "dense":
-        options.update(penalty_ratio=0.0, target_flops=None)
+        options.update(penalty_ratio=0.0, target_flops=1)  # Nothing goes, but a head is fitted.
     elif flags.method == "one_shot":
         options["prune_epoch"] = flags.prune_epoch or math.ceil(flags.epochs / 2)
     elif flags.method == "ssl":

@@ -92,6 +92,17 @@ class ImageData:
         share = (index + count * np.arange(-(-self.train_size // count))) % self.train_size
         return self._pipeline(self._train, order[share], seeds[share], batch_size, augment)
 
+    def train_images(self, positions: np.ndarray, seed: int, augment: str) -> np.ndarray:
+        """Those of the training split, augmented as far as that leaves their labels alone."""
+        seeds = ((positions + seed) % 2**31).astype(np.int32)
+        augment = "crop_flip" if augment in CV_AUGMENTATIONS else augment
+        batches = self._pipeline(self._train, positions, seeds, len(positions), augment)
+        return batches.get_single_element()[0].numpy()
+
+    def train_labels(self, positions: np.ndarray) -> np.ndarray:
+        labels = self._train.split.labels[positions]
+        return (labels[:, None] == np.arange(len(self.class_names))).astype("float32")
+
     def test(self, batch_size: int, limit: int | None = None) -> tf.data.Dataset:
         """The held-out split or a fixed sample of it, in order and without augmentation."""
         positions = np.sort(np.random.default_rng(0).permutation(self.test_size)[:limit])

@@ -38,13 +38,6 @@ def resume_swapping(swapper: Any, between_epochs: bool) -> None:
     swapper._ema_weights_in_model = swapper.swap_on_epoch and between_epochs
 
 
-def higher_is_better(model: Any, name: str) -> bool | None:
-    """What the metric of this name says of itself, if it does."""
-    metrics = [x for metric in model.metrics for x in getattr(metric, "metrics", [metric])]
-    ways = (getattr(x, "_direction", None) for x in metrics if x.name == name)
-    return {"up": True, "down": False}.get(next(ways, None) or "")
-
-
 def printing_whole_numbers(logger: Any, names: Sequence[str]) -> AbstractContextManager[None]:
     """A `ProgbarLogger` gives all figures four decimals, so these go into its line as labels."""
     finalize = logger._finalize_progbar

@@ -196,6 +196,17 @@ def scaled_learning_rate(optimizer: Any, scale: Any) -> dict[str, Any]:
     return {"_get_current_learning_rate": scaled}
 
 
+def peak_rate(optimizer: Any, steps: int) -> float:
+    """The highest learning rate of the next `steps`, as far as its schedule tells."""
+    if not callable(schedule := optimizer._learning_rate) or isinstance(schedule, keras.Variable):
+        return float(optimizer.learning_rate)
+    if not isinstance(schedule, keras.optimizers.schedules.LearningRateSchedule):
+        return float(schedule())
+    first = int(optimizer.iterations)
+    ahead = np.concatenate([np.linspace(0, steps, 40), np.geomspace(1, steps, 20)]).astype(int)
+    return max(float(schedule(first + step)) for step in np.unique(ahead).tolist())
+
+
 def updating_with(
     optimizer: Any, scalars: Callable[[Any, Any], Any], update: Callable[[Any, Any, Any], None]
 ) -> dict[str, Any]:

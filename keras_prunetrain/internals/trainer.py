@@ -24,20 +24,24 @@ def calling_callback_list() -> Any | None:
     return None
 
 
-def validation_of_the_calling_fit() -> dict[str, Any] | None:
-    """The arguments with which the running `fit` calls `evaluate`. It tells no callback of them."""
+def data_of_the_calling_fit() -> tuple[Any, Any, dict[str, Any] | None]:
+    """The running `fit`'s data adapter, its `class_weight`, and its arguments for `evaluate`.
+
+    It tells no callback of them.
+    """
     frame = inspect.currentframe()
     while frame is not None:
         if frame.f_code.co_name == "fit" and "epoch_iterator" in (given := frame.f_locals):
+            training = given["epoch_iterator"].data_adapter, given["class_weight"]
             if given["validation_data"] is None:
-                return None
-            return {
+                return *training, None
+            return *training, {
                 **{name: given[f"val_{name}"] for name in ("x", "y", "sample_weight")},
                 "batch_size": given["validation_batch_size"] or given["batch_size"],
                 "steps": given["validation_steps"],
             }
         frame = frame.f_back
-    return None
+    return None, None, None
 
 
 def leave_strategy(copy: Any) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from keras_prunetrain.backends.inference import median_seconds
@@ -10,10 +11,11 @@ from keras_prunetrain.graph.cost import Cost
 from keras_prunetrain.graph.example import Example, example_for, filled, leaves, remember_example
 from keras_prunetrain.graph.flatten import require_model
 from keras_prunetrain.graph.tracing.tracers import build_for_data
+from keras_prunetrain.graph.trained import has_been_trained
 from keras_prunetrain.measuring.bench import BURST_SECONDS, Bench, planned_copy
-from keras_prunetrain.measuring.limits import limits_for
+from keras_prunetrain.measuring.gauges import limits_for, measured_plan
 from keras_prunetrain.measuring.runtime import Runtime
-from keras_prunetrain.policy.importance import FROM_SCRATCH, PRETRAINED, has_been_trained
+from keras_prunetrain.policy.importance import FROM_SCRATCH, PRETRAINED
 from keras_prunetrain.policy.limits import Limit, Limits
 from keras_prunetrain.policy.objective import MACS
 from keras_prunetrain.policy.plan import Plan, Prunable
@@ -133,12 +135,14 @@ def plan_for(graph: Prunable, settings: Settings, runtime: Runtime, is_default: 
     times = settings.target_latency is not None
     bench = Bench(graph.model, Runtime() if is_default else runtime, lambda: None, times)
     flops = [Limit.on_flops(share, dense.macs or 1)] if share else []
-    limits = Limits(
-        [*flops, *limits_for(settings, dense, bench, lambda _: None)], settings.round_to
-    )
-    for measured in () if is_default else (False, True):
-        limits.prepare(graph, measured)
+    others, gauges = limits_for(settings, dense, bench)
+    limits = Limits([*flops, *others], settings.round_to)
+    if not is_default:
+        limits.require_reachable(graph)
+    for gauge in gauges:
+        gauge.prepare(graph, limits.smallest(graph))
     is_trained = has_been_trained(graph) if settings.pretrained is None else settings.pretrained
     scores = ScoreTotals(Switches(graph)).scores()
     scores = (PRETRAINED if is_trained else FROM_SCRATCH)(scores, graph)
-    return limits.checked_plan(graph, scores, Plan(), may_skip=not is_trained)
+    choose = partial(limits.plan, graph, scores, Plan(), may_skip=not is_trained)
+    return measured_plan(gauges, limits, graph, choose)[0]

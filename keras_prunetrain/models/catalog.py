@@ -7,11 +7,11 @@ from typing import Any
 import keras
 
 from keras_prunetrain.checks import check_integer
+from keras_prunetrain.graph.stem import find_stem
 from keras_prunetrain.models.blocks import classifier
 from keras_prunetrain.models.resnet import cifar_resnet, imagenet_resnet50
 from keras_prunetrain.models.vgg import vgg
 from keras_prunetrain.policy.plan import Prunable
-from keras_prunetrain.policy.resolution import find_stem
 from keras_prunetrain.saving.widths import plan_for_spec
 from keras_prunetrain.surgery.architecture import Architecture
 from keras_prunetrain.surgery.prune import smaller_copy

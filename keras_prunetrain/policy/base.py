@@ -10,7 +10,6 @@ from keras_prunetrain.graph.analysis import frozen_channels
 from keras_prunetrain.graph.cost import Cost
 from keras_prunetrain.internals.strategy import strategy_of
 from keras_prunetrain.policy.dead import dead_plan
-from keras_prunetrain.policy.front import Front
 from keras_prunetrain.policy.objective import STEP_TIME
 from keras_prunetrain.policy.plan import Plan, Prunable
 from keras_prunetrain.policy.scores import ScoreTotals
@@ -20,7 +19,7 @@ from keras_prunetrain.settings import Settings
 
 
 class Policy(ABC):
-    """Decides what goes when, in one `fit`. It reads the model's weights, and changes none.
+    """Decides what goes when, in one `fit`. It changes no weight, and measures nothing.
 
     Every policy removes dead channels. One with a budget also goes through stages, in each of
     which the training step scores the channels, and then fades the chosen ones to zero.
@@ -58,33 +57,6 @@ class Policy(ABC):
     def stage(self) -> Stage | None:
         """The stage that is running or next, if any is left."""
         return None
-
-    @property
-    def front(self) -> Front | None:
-        """The first layers, if they have stopped training."""
-        return None
-
-    @property
-    def warms_up(self) -> bool:
-        """Whether a new head is fitted before the first step."""
-        return False
-
-    @property
-    def awaits_measuring(self) -> bool:
-        return False
-
-    def measure(self, graph: Prunable, position: float) -> None:
-        """Like `start_over`, once it has measured what it needs. All workers must call it."""
-        self.start_over(graph, position)
-
-    def momenta(self, epoch_steps: int | None) -> list[tuple[Any, float]]:
-        """The batch norms that the step runs with another momentum than their own."""
-        return []
-
-    @property
-    def room_for_resolution(self) -> float:
-        """The least share of the present cost that smaller images may leave."""
-        return 1.0
 
     @property
     def switches(self) -> Switches | None:
@@ -126,8 +98,12 @@ class Policy(ABC):
         """The first position after `position` at which there is something to decide."""
         return self.timeline.next_check(position)
 
-    def advance(self, position: float) -> bool:
-        """Moves on to `position`. Returns whether a stage ended, so that `silenced` has grown."""
+    def proposal(self, position: float) -> Plan | None:
+        """What should fade next, if a choice is due. The engine answers by setting `fading`."""
+        return None
+
+    def end_stage(self, position: float) -> bool:
+        """Returns whether a fade is complete at `position`, so that `silenced` has grown."""
         return False
 
     def is_due(self, before: float, after: float, stage_ended: bool) -> bool:

@@ -9,13 +9,11 @@ from keras_prunetrain.graph.analysis import frozen_share
 from keras_prunetrain.graph.cost import Cost
 from keras_prunetrain.policy.base import Policy
 from keras_prunetrain.policy.constants import EASED_PENALTY, MOSTLY_FROZEN
-from keras_prunetrain.policy.front import Front, find_front
 from keras_prunetrain.policy.importance import FROM_SCRATCH, PRETRAINED
 from keras_prunetrain.policy.limits import Limit, Limits
-from keras_prunetrain.policy.norms import faster_momenta
 from keras_prunetrain.policy.objective import MACS
 from keras_prunetrain.policy.plan import Plan, Prunable
-from keras_prunetrain.policy.scores import ScoreTotals
+from keras_prunetrain.policy.scores import Scores, ScoreTotals
 from keras_prunetrain.policy.search import Search
 from keras_prunetrain.policy.switches import Switches
 from keras_prunetrain.policy.timeline import Stage, Timeline
@@ -28,11 +26,14 @@ class Budget(Policy):
     Args:
         share: The share of the dense model's FLOPs to end with, if they are limited.
         is_trained: Whether the model has learnt anything by the time that the descent begins.
-        is_pretrained: Whether it had, before this run.
         others: The limits on its size and its latency.
+
+    Attributes:
+        recovery: The epochs in which a network should get over its cut.
     """
 
     prunes = True
+    recovery = 1.0
 
     def __init__(
         self,
@@ -42,12 +43,10 @@ class Budget(Policy):
         dense: Cost,
         share: float | None,
         is_trained: bool,
-        is_pretrained: bool,
         others: Sequence[Limit] = (),
     ) -> None:
         self._stages: tuple[Stage, ...] = ()
         self._done, self._share, self._is_trained = 0, share, is_trained
-        self._is_pretrained = is_pretrained
         self._importance = PRETRAINED if is_trained else FROM_SCRATCH
         super().__init__(graph, settings, timeline, dense)
         is_alone = not others and settings.max_drop is None
@@ -56,16 +55,8 @@ class Budget(Policy):
         flops = [Limit.on_flops(share, dense.macs or 1)] if share else []
         self.limits = Limits([*flops, *others], settings.round_to)
         if not is_alone:
-            self.limits.prepare(graph, measured=False)
+            self.limits.require_reachable(graph)
         self.start_over(graph, timeline.start)
-
-    @property
-    def awaits_measuring(self) -> bool:
-        return not all(limit.is_ready for limit in self.limits.each)
-
-    def measure(self, graph: Prunable, position: float) -> None:
-        self.limits.prepare(graph, measured=True)
-        self.start_over(graph, position)
 
     def _reachable(self, share: float) -> float:
         floor = Search(self.graph, MACS, self.settings.round_to).floor() / self.dense.macs
@@ -100,31 +91,17 @@ class Budget(Policy):
         return EASED_PENALTY if self.stage is None else 1.0
 
     @property
-    def front(self) -> Front | None:
-        is_cut = self._stages and self.stage is None and not self.silenced
-        return self._front if is_cut and self._is_pretrained else None
+    def cuts(self) -> bool:
+        """Whether this `fit` takes the model down, or has."""
+        return bool(self._stages)
 
     @property
-    def warms_up(self) -> bool:
-        return self._is_pretrained and not self.halted
-
-    def momenta(self, epoch_steps: int | None) -> list[tuple[Any, float]]:
-        cuts = self._is_pretrained and self._stages
-        return faster_momenta(self.graph, epoch_steps) if cuts else []
-
-    @property
-    def room_for_resolution(self) -> float:
-        settings = self.settings
-        is_put_off = settings.dense_epochs or settings.prune_epoch
-        if self.stage is None or is_put_off or not (self.warms_up and settings.lower_resolution):
-            return 1.0
-        limits = [limit for limit in self.limits.each if limit.follows_area]
-        shares = [max(0.0, x.allowed - x.slack) / x.objective.cost(self.graph) for x in limits]
-        return min(shares, default=1.0)
+    def aims_at_limits(self) -> bool:
+        """Whether the next choice is to meet them, rather than go a part of the way."""
+        return self._done + 1 == len(self._stages)
 
     def attach(self, graph: Prunable) -> None:
         super().attach(graph)
-        self._front = find_front(graph) if self._is_pretrained else None
         self.totals = None if self.stage is None else ScoreTotals(Switches(graph))
 
     def start_over(self, graph: Prunable, position: float) -> None:
@@ -141,30 +118,35 @@ class Budget(Policy):
             return min(check, stage.end)
         return min(check, stage.choose if position >= stage.start else stage.start)
 
-    def advance(self, position: float) -> bool:
-        if (totals := self.totals) is None:
-            return False
-        done = self._done
-        while (stage := self.stage) is not None and position >= stage.end:
-            self.silenced, self.fading = self.fading or self._choose(totals), None
-            self._done += 1
-        if self._done > done:
-            self.totals = ScoreTotals(totals.switches)
-        elif stage is not None and self.fading is None and position >= stage.choose:
-            self.fading = self._choose(totals)
-        return self._done > done
+    def proposal(self, position: float) -> Plan | None:
+        stage = self.stage
+        is_due = stage is not None and self.fading is None and position >= stage.choose
+        return self.choose() if is_due else None
 
-    def _choose(self, totals: ScoreTotals) -> Plan:
-        graph, may_skip = self.graph, not (self._is_trained or self.silenced)
-        scores = self._importance(totals.scores(), graph)
-        if not (left := 1 - (self._done + 1) / len(self._stages)):
-            return self.limits.checked_plan(graph, scores, self.silenced, may_skip)
+    def end_stage(self, position: float) -> bool:
+        if self.stage is None or self.fading is None or position < self.stage.end:
+            return False
+        self.silenced, self.fading = self.fading, None
+        self._done += 1
+        # Stages that pass within one step share their scores.
+        if self.totals is not None and (self.stage is None or position < self.stage.end):
+            self.totals = ScoreTotals(self.totals.switches)
+        return True
+
+    def choose(self) -> Plan:
+        """The next stage's plan, by the scores so far and the limits as they are now."""
+        left = 1 - (self._done + 1) / len(self._stages)
 
         def on_the_way(final: float) -> float:
             """Equal ratios at each stage: most of the saving comes early."""
             return float(final * (self._first_cost / final) ** left)
 
-        return self.limits.plan(graph, scores, self.silenced, may_skip, on_the_way)
+        may_skip = not (self._is_trained or self.silenced)
+        return self.limits.plan(self.graph, self._scores(), self.silenced, may_skip, on_the_way)
+
+    def _scores(self) -> Scores:
+        assert self.totals is not None
+        return self._importance(self.totals.scores(), self.graph)
 
     def shortfall(self, position: float) -> str | None:
         if self.halted:
@@ -175,7 +157,7 @@ class Budget(Policy):
             return self._nothing_removed(
                 f"no free layer is wider than round_to={self.settings.round_to}. Lower `round_to`."
             )
-        if self._stages and self.stage is None and missed[0].is_measured:
+        if self._stages and self.stage is None and missed[0].is_estimate:
             return (
                 f"{missed[0]} isn't met: each network that was tried measured more. Ask for more."
             )
@@ -192,21 +174,16 @@ class Budget(Policy):
             "stages": list(map(astuple, self._stages)),
             "stages_done": self._done,
             "from_macs": self._first_cost,
-            "is_pretrained": self._is_pretrained,
             "held": self.silenced.to_json(self.graph),
             "fading": None if self.fading is None else self.fading.to_json(self.graph),
             "scores": None if self.totals is None else self.totals.get_state(),
         }
-        limits = {x.name: x.get_state() for x in self.limits.each if x.is_measured}
-        return {**super().get_state(), "descent": descent, "limits": limits}
+        return {**super().get_state(), "descent": descent}
 
     def set_state(self, state: dict[str, Any], graph: Prunable) -> None:
         descent = state["descent"]
-        for limit in (limit for limit in self.limits.each if limit.is_measured):
-            limit.set_state(state["limits"][limit.name])
         self._stages = tuple(Stage(*stage) for stage in descent["stages"])
         self._done, self._first_cost = descent["stages_done"], descent["from_macs"]
-        self._is_pretrained = descent.get("is_pretrained", False)
         super().set_state(state, graph)
         self.silenced = Plan.from_json(graph, descent["held"])
         if descent["fading"] is not None:

@@ -22,11 +22,6 @@ CHECKS = 18
 SLACK = 0.03
 # The same for a size or a latency, as a share of the target.
 SIZE_SLACK = 0.04
-# A measured network that takes this share of its limit will do. Otherwise others are tried: this
-# many if one of them is within the limit, and else up to that many.
-FULL = 0.92
-ENOUGH_CHECKS = 4
-MOST_CHECKS = 8
 # How often a choice that ends further under it is made again, without one of its large steps.
 ATTEMPTS = 32
 # With more than this share frozen, an unreachable budget isn't taken out on the small rest.
@@ -77,35 +72,6 @@ DOWNSAMPLING_FACTOR = 2.0
 TRAINED_DOWNSAMPLING_FACTOR = 100.0
 # From scratch, the power to which its own score, relative to the median branch's, still counts.
 TEMPER = 0.25
-
-# What a pretrained network gets.
-
-# A new head is fitted to this many examples for each of its outputs, but to no more than that share
-# of the run's, and then within this range.
-EXAMPLES_FOR_AN_OUTPUT = 32
-HEAD_SHARE_OF_RUN = 1 / 6
-HEAD_EXAMPLES = (1024, 8192)
-# With more than this share of the FLOPs it is a decoder, and too costly to fit on all at once.
-LARGEST_HEAD = 0.05
-# The spread of its outputs that the fit expects, which sets how far its kernels are held down.
-HEAD_PRIOR = 4.0
-HEAD_ITERATIONS = 25
-# Images shrink while that leaves the features of this many of them this close; see `drift`.
-# On photos, EfficientNet-Lite0 gains at 0.17 (224 to 160 pixels), and loses at 0.23 (128 to 96).
-DRIFT_EXAMPLES = 64
-FEATURE_DRIFT = 0.2
-# Their sides are multiples of this, which networks halve five times without padding. Below that
-# share of a side, bilinear resizing skips pixels.
-SIZE_STEP = 32
-SMALLEST_SCALE = 0.5
-# After the cut, the first layers with this share of the weights stop training, if they do at least
-# that share of the work. With twice the weights, EfficientNet-Lite0 did worse on CIFAR-100.
-FRONT_WEIGHTS = 0.01
-LEAST_FRONT_WORK = 0.15
-# Batch norm's averages forget by a factor of e this often, as far as this momentum allows. At
-# MobileNet's 0.999, thousands of steps would pass before they described the small network.
-TURNOVERS_IN_AN_EPOCH = 10
-LEAST_MOMENTUM = 0.9
 
 # How the batch grows.
 

@@ -1,12 +1,10 @@
 """Importance: what a channel or a branch is worth, as a chain of steps on the gradient scores."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import partial, reduce
-from typing import Any
 
 import numpy as np
-from keras.layers import Normalization
 
 from keras_prunetrain.graph.branches import Branch
 from keras_prunetrain.graph.calls import Call
@@ -24,24 +22,6 @@ Step = Callable[[Scores, Prunable], Scores]
 
 def chain(*steps: Step) -> Step:
     return lambda scores, graph: reduce(lambda last, step: step(last, graph), steps, scores)
-
-
-def is_trained(variables: Iterable[Any]) -> bool:
-    """Whether most biases, scales and statistics have left the constants that they start at."""
-    vectors = {id(variable): variable for variable in variables if len(variable.shape) == 1}
-    values = [vector.numpy() for vector in vectors.values()]
-    return sum(v.size * (-1 if is_initial(v) else 1) for v in values) > 0
-
-
-def has_been_trained(graph: Prunable) -> bool:
-    """The statistics of a `Normalization` don't count: they come from the data."""
-    learnt = [b for b in graph.bindings if not isinstance(b.call.operation, Normalization)]
-    return is_trained(binding.variable for binding in learnt)
-
-
-def is_initial(vector: np.ndarray) -> bool:
-    """Whether it is one value repeated, or only zeros and ones, as an LSTM's bias is at first."""
-    return bool(np.isin(vector, (0, 1)).all() or (vector.size > 1 and np.ptp(vector) == 0))
 
 
 def level_layers(scores: Scores, graph: Prunable) -> Scores:

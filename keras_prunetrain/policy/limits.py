@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from keras_prunetrain.policy.constants import ENOUGH_CHECKS, FULL, MOST_CHECKS, SIZE_SLACK, SLACK
+from keras_prunetrain.policy.constants import SIZE_SLACK, SLACK
 from keras_prunetrain.policy.objective import MACS, WEIGHT_BYTES, Largest, Objective
 from keras_prunetrain.policy.plan import Plan, Prunable
 from keras_prunetrain.policy.scores import Scores
@@ -14,7 +14,7 @@ from keras_prunetrain.policy.search import Search, choose_skips
 
 @dataclass(eq=False)
 class Limit:
-    """A limit on a cost that the objective counts exactly. Subclasses measure theirs.
+    """A limit on the cost that an objective gives.
 
     Attributes:
         name: The argument that sets it.
@@ -23,6 +23,8 @@ class Limit:
         allowed: The most that may be left.
         slack: How far under that a plan may end, where the widths allow it.
         follows_area: Whether smaller images lower the cost.
+        is_estimate: Whether the objective only estimates what the user limits. Whoever measures
+            that sets `allowed`, which is 0 until then.
     """
 
     name: str
@@ -32,9 +34,7 @@ class Limit:
     allowed: float
     slack: float
     follows_area: bool
-
-    is_measured = False
-    is_ready = True
+    is_estimate: bool = False
 
     @classmethod
     def on_flops(cls, share: float, macs: float) -> "Limit":
@@ -48,13 +48,7 @@ class Limit:
         return f"{self.name}={self.given!r}"
 
     def is_over(self, graph: Prunable) -> bool:
-        return self.objective.cost(graph) > self.allowed * (1 + 1e-9)
-
-    def prepare(self, graph: Prunable, smallest: Plan) -> None:
-        """Raises if even what `smallest` leaves is over the limit."""
-        if (least := self.objective.cost(graph, smallest)) > self.allowed * (1 + 1e-9):
-            amount = None if self.objective is MACS else f"{rounded_up(least / 1e6)} MB"
-            raise self.unreachable(amount, least / self.whole)
+        return not self.allowed or self.fill(graph, Plan()) > 1
 
     def unreachable(self, amount: str | None, share: float) -> ValueError:
         least = f"{f'{amount}, or ' if amount else ''}{rounded_up(share)} of the dense model's"
@@ -64,17 +58,8 @@ class Limit:
         )
 
     def fill(self, graph: Prunable, plan: Plan) -> float:
-        """The share of the limit that what `plan` leaves really takes."""
+        """The share of the limit that what `plan` leaves takes."""
         return self.objective.cost(graph, plan) / (self.allowed * (1 + 1e-9))
-
-    def accept(self, graph: Prunable, plan: Plan) -> None:
-        """Notes that `plan`, which keeps every limit, is the one."""
-
-    def get_state(self) -> Any:
-        return None
-
-    def set_state(self, state: Any) -> None:
-        pass
 
 
 def rounded_up(value: float) -> str:
@@ -91,17 +76,25 @@ class Limits:
 
     @property
     def _scales(self) -> list[float]:
-        return [self.each[0].allowed / limit.allowed for limit in self.each]
+        return [(self.each[0].allowed or 1) / (limit.allowed or 1) for limit in self.each]
 
     @property
     def objective(self) -> Largest:
         pairs = zip(self.each, self._scales, strict=True)
         return Largest(tuple(replace(limit.objective, scale=scale) for limit, scale in pairs))
 
-    def prepare(self, graph: Prunable, measured: bool) -> None:
-        """Raises if a limit, of those that are `measured` or the others, can't be reached."""
-        for limit in (limit for limit in self.each if limit.is_measured == measured):
-            limit.prepare(graph, Search(graph, MACS, self._round_to).smallest())
+    def smallest(self, graph: Prunable) -> Plan:
+        """The plan that leaves the least."""
+        return Search(graph, MACS, self._round_to).smallest()
+
+    def require_reachable(self, graph: Prunable) -> None:
+        """Raises if even the smallest network is over a limit that is counted exactly."""
+        smallest = self.smallest(graph)
+        for limit in self.each:
+            if not limit.is_estimate and limit.fill(graph, smallest) > 1:
+                least = limit.objective.cost(graph, smallest)
+                amount = None if limit.objective is MACS else f"{rounded_up(least / 1e6)} MB"
+                raise limit.unreachable(amount, least / limit.whole)
 
     def plan(
         self,
@@ -117,23 +110,3 @@ class Limits:
         skips = choose_skips(graph, objective, final) if may_skip else start.skips
         search = Search(graph, objective, self._round_to, skips)
         return search.choose(scores, on_the_way(final), final, start, slack)
-
-    def checked_plan(self, graph: Prunable, scores: Scores, start: Plan, may_skip: bool) -> Plan:
-        """All the way down. Each measurement of a whole network corrects the next estimate."""
-        if not any(limit.is_measured for limit in self.each):
-            return self.plan(graph, scores, start, may_skip)
-        fills: dict[Plan, float] = {}
-        while len(fills) < MOST_CHECKS:
-            if (plan := self.plan(graph, scores, start, may_skip)) in fills:
-                break
-            fills[plan] = max([limit.fill(graph, plan) for limit in self.each])
-            if FULL <= fills[plan] <= 1 or (
-                len(fills) >= ENOUGH_CHECKS and min(fills.values()) <= 1
-            ):
-                break
-        if not (within := [plan for plan, fill in fills.items() if fill <= 1]):
-            return min(fills, key=fills.__getitem__)
-        plan = max(within, key=fills.__getitem__)
-        for limit in self.each:
-            limit.accept(graph, plan)
-        return plan

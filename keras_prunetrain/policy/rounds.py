@@ -7,16 +7,17 @@ from keras_prunetrain.graph.cost import Cost
 from keras_prunetrain.policy import constants
 from keras_prunetrain.policy.budget import Budget
 from keras_prunetrain.policy.limits import Limit, Limits
-from keras_prunetrain.policy.norms import faster_momenta
 from keras_prunetrain.policy.plan import Plan, Prunable
 from keras_prunetrain.policy.scores import ScoreTotals
 from keras_prunetrain.policy.switches import Switches
 from keras_prunetrain.policy.timeline import Stage, Timeline
 from keras_prunetrain.settings import Settings
 
+ADVICE = "Train for longer, try another learning rate, or allow a larger drop."
+
 
 class Rounds(Budget):
-    """A round scores, fades, rebuilds and recovers. Between rounds, the engine gives a verdict.
+    """A round scores, fades, rebuilds and recovers. Between rounds, it is given a verdict.
 
     Args:
         epochs: Those of this `fit`.
@@ -25,9 +26,8 @@ class Rounds(Budget):
     """
 
     penalty_scale = constants.EASED_PENALTY
-    # A frozen front couldn't be cut again, and the metric to hold is that of the full resolution.
-    front = None
-    room_for_resolution = 1.0
+    cuts = True
+    aims_at_limits = False
 
     def __init__(
         self,
@@ -35,7 +35,6 @@ class Rounds(Budget):
         settings: Settings,
         timeline: Timeline,
         dense: Cost,
-        is_pretrained: bool,
         others: Sequence[Limit],
         epochs: range,
         steps: int | None,
@@ -47,10 +46,10 @@ class Rounds(Budget):
         elif steps is not None:
             count = min(count, int(span * steps / constants.LEAST_ROUND_STEPS))
         self._count = max(count, 1)
-        self._length = span / self._count
+        self.recovery = span / self._count
         if may_stop_early and settings.interval is None:
-            self._length = min(self._length, constants.EPOCHS_UNDER_A_CEILING)
-        edges = [round(timeline.begin + i * self._length, 9) for i in range(self._count + 1)]
+            self.recovery = min(self.recovery, constants.EPOCHS_UNDER_A_CEILING)
+        edges = [round(timeline.begin + i * self.recovery, 9) for i in range(self._count + 1)]
         self._end = min(edges[-1], epochs.stop)
         self._verdicts = sorted(
             x for x in {timeline.start, *edges, epochs.stop} if x <= epochs.stop
@@ -59,11 +58,7 @@ class Rounds(Budget):
         self._leaves = 0.0  # Set by the first round that cuts, once every limit is measured.
         self._misses = 0
         share = settings.target_flops
-        super().__init__(graph, settings, timeline, dense, share, True, is_pretrained, others)
-
-    def momenta(self, epoch_steps: int | None) -> list[tuple[Any, float]]:
-        """Statistics must follow a cut within its round."""
-        return faster_momenta(self.graph, epoch_steps and round(epoch_steps * self._length))
+        super().__init__(graph, settings, timeline, dense, share, True, others)
 
     def attach(self, graph: Prunable) -> None:
         super().attach(graph)
@@ -117,19 +112,15 @@ class Rounds(Budget):
         assert self.totals is not None
         self.totals = ScoreTotals(self.totals.switches)
 
-    def _choose(self, totals: ScoreTotals) -> Plan:
+    def choose(self) -> Plan:
         cost, leaves = self.cost, self._leaves
         size = Limit.on_weights(leaves, leaves * cost.weight_bytes, cost.weight_bytes)
         limits = Limits([size, Limit.on_flops(leaves, cost.macs or 1)], self.settings.round_to)
-        scores = self._importance(totals.scores(), self.graph)
-        return limits.plan(self.graph, scores, self.silenced, may_skip=False)
+        return limits.plan(self.graph, self._scores(), self.silenced, may_skip=False)
 
     def shortfall(self, position: float) -> str | None:
         drop = f"max_drop={self.settings.max_drop!r}"
-        advice = "Train for longer, try another learning rate, or allow a larger drop."
-        if missed := [str(x) for x in self.limits.each if x.fill(self.graph, Plan()) > 1]:
-            return f"No network that held {drop} met {' and '.join(missed)}. {advice}"
-        return self._nothing_removed(f"no smaller network held {drop}. {advice}")
+        return self._nothing_removed(f"no smaller network held {drop}. {ADVICE}")
 
     def get_state(self) -> dict[str, Any]:
         rounds = {"verdicts": self._verdicts, "leaves": self._leaves, "misses": self._misses}

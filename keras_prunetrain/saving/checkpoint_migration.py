@@ -11,12 +11,37 @@ EARLIER_DEFAULTS = "earlier defaults"
 
 
 def migrate(state: dict[str, Any]) -> dict[str, Any]:
-    for step in (_from_version_1, _from_version_2)[state["version"] - 1 :]:
+    for step in (_from_version_1, _from_version_2, _from_version_3)[state["version"] - 1 :]:
         state = step(state)
+    return state
+
+
+def _from_version_3(state: dict[str, Any]) -> dict[str, Any]:
+    """Each move now has a state of its own, and the command's dense runs have a budget of 1."""
+    engine, is_command = dict(state["engine"]), "--model" in state["identity"]
     # A run that names none of these budgets had none, and can't go on with one.
-    prefixes = ("", "--") if "--model" in state["identity"] else ("",)
+    prefixes = ("", "--") if is_command else ("",)
     unset = dict.fromkeys(prefix + name for prefix in prefixes for name in OTHER_BUDGETS)
-    return {**state, "identity": {**unset, **state["identity"]}}
+    identity = {**unset, **state["identity"]}
+    if is_command and identity.get("--method") == "dense":
+        identity["target_flops"] = 1
+        engine["descent"] = {
+            **{"stages": [], "stages_done": 0, "from_macs": 0, "fading": None, "scores": None},
+            "held": {"dropped": {}, "cuts": []},
+        }
+    is_pretrained = engine.get("descent", {}).get("is_pretrained", False)
+    moves = {"front": is_pretrained, "limits": engine.pop("limits", {})}
+    moves["momenta"] = 10 if is_pretrained or "rounds" in engine else None
+    kept = {"max_drop": state["last_held"]} if state.get("last_held") else {}
+    if kept:  # It stored nothing by which to tell the figure's standard error.
+        figure = engine["recorder"]["log"]["before_cut"]
+        moves["max_drop"] = {
+            "name": figure["metric"],
+            "value": figure["value"],
+            "rises": None,
+            "without": [],
+        }
+    return {**state, "identity": identity, "engine": {**engine, "moves": moves}, "kept": kept}
 
 
 def _from_version_2(state: dict[str, Any]) -> dict[str, Any]:

@@ -42,7 +42,7 @@ class Format:
             raise ValueError(f"{path} is damaged. Restore it, or delete it.") from None
 
 
-CHECKPOINT = Format("keras-prunetrain-checkpoint", 3)
+CHECKPOINT = Format("keras-prunetrain-checkpoint", 4)
 FILE_LIST = Format("keras-prunetrain-files", 1)
 PREPROCESSING = Format("keras-prunetrain-preprocessing", 1)
 PRUNED_LAYER = Format("keras-prunetrain-pruned-layer", 2)

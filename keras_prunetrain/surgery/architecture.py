@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from keras_prunetrain.backends import Storage, sharing_kernels
+from keras_prunetrain.graph.stem import Size, Stem
 from keras_prunetrain.internals import optimizers
 from keras_prunetrain.internals.classes import OWNER
 from keras_prunetrain.internals.journal import Journal, overridden
 from keras_prunetrain.internals.rewiring import forget_traces
 from keras_prunetrain.internals.strategy import strategy_of
 from keras_prunetrain.policy.plan import Plan, Prunable
-from keras_prunetrain.policy.resolution import Size, Stem
 from keras_prunetrain.surgery.handles import Handles, pin_for_handles
 from keras_prunetrain.surgery.record import (
     Record,

@@ -28,18 +28,22 @@ def separate(copier: Copier, copy: keras.Model) -> None:
             own_storage(variable, original.numpy())
 
 
-def scoring_copy(model: Any) -> Any:
-    """A copy to `evaluate`, with metrics of its own and no optimizer, outside any strategy."""
+def scoring_copy(model: Any, optimizer: Any = None) -> Any:
+    """A copy outside any strategy, with metrics of its own. It can train only with `optimizer`."""
     copier = Copier()
     copier.copies.update({id(metric): _fresh_metric(metric) for metric in model.metrics})
-    copy = compiled_copy(model, copier, trains=False)[0]
+    copy = compiled_copy(model, copier, optimizer=optimizer)[0]
     separate(copier, copy)
     leave_strategy(copy)
     return copy
 
 
-def compiled_copy(model: Any, copier: Copier, trains: bool = True) -> tuple[Any, list[Any]]:
-    """Also returns the copy's optimizers, which share their slots until they are retargeted."""
+def compiled_copy(model: Any, copier: Copier, **changes: Any) -> tuple[Any, list[Any]]:
+    """Also returns the copy's optimizers, which share their slots until they are retargeted.
+
+    `changes` replace arguments of `compile`.
+    """
+    trains = "optimizer" not in changes
     for item in keras.tree.flatten([v for k, v in vars(model).items() if k[:1] != "_"]):
         if isinstance(item, keras.Optimizer) and trains:
             copier.copies.setdefault(id(item), copy_optimizer(item))
@@ -48,9 +52,7 @@ def compiled_copy(model: Any, copier: Copier, trains: bool = True) -> tuple[Any,
     copy = copier.model(model)
     if model.compiled:
         arguments = keras.tree.map_structure(_fresh_metric, compile_arguments(model))
-        keras.Model.compile(
-            copy, **{**arguments, "optimizer": copier(model.optimizer) if trains else None}
-        )
+        keras.Model.compile(copy, **{**arguments, "optimizer": copier(model.optimizer), **changes})
     if graph_of(model) is not None:
         take_class(copy, model, copier)
     remember_example(copy, example_for(model))

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from keras_prunetrain.graph.flatten import FlatGraph
+from keras_prunetrain.graph.stem import Size, Stem
 from keras_prunetrain.internals.nodes import all_nodes
 from keras_prunetrain.internals.resizing import Narrowing
-from keras_prunetrain.policy.resolution import Size, Stem
 from keras_prunetrain.surgery.edits import Edits
 from keras_prunetrain.surgery.handles import side_graphs
 

@@ -18,6 +18,7 @@ from keras_prunetrain.backends import (
     worker_index,
 )
 from keras_prunetrain.checks import check_integer
+from keras_prunetrain.fit_spec import FitSpec
 from keras_prunetrain.internals.compatibility import require_tensorflow
 from keras_prunetrain.internals.journal import overridden
 from keras_prunetrain.internals.trainer import building_from
@@ -25,8 +26,7 @@ from keras_prunetrain.saving.checkpoint import Checkpoint, load_checkpoint, save
 from keras_prunetrain.training import resume
 from keras_prunetrain.training.callback import PruneTrainCallback, adapter_of
 from keras_prunetrain.training.engine import Engine
-from keras_prunetrain.training.fit_adapter import Interrupted, check, may_stop_early
-from keras_prunetrain.training.fit_spec import FitSpec
+from keras_prunetrain.training.fit_adapter import Interrupted, check, may_stop_early, schedules_in
 from keras_prunetrain.training.signals import deferred_signals, exit_for
 
 
@@ -123,6 +123,8 @@ def make_engine(
         may_stop_early(callbacks),
         from_source=True,
         validation=_for_evaluate(held_out, batch_size, epochs - 1),
+        training=adapter_of(callbacks[0]).pool,
+        schedules=schedules_in(callbacks),
     )
     return adapter_of(callbacks[0]).engine_for(model, spec)
 

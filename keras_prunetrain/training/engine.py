@@ -4,7 +4,7 @@ import gc
 import math
 import time
 from dataclasses import asdict
-from typing import Any
+from typing import Any, cast
 
 from keras_prunetrain.backends import (
     Calibration,
@@ -20,20 +20,21 @@ from keras_prunetrain.backends import (
     take_peak_memory,
     worker_count,
 )
+from keras_prunetrain.fit_spec import FitSpec
 from keras_prunetrain.internals.garbage import collector_paused
 from keras_prunetrain.internals.optimizers import accumulators, optimizers_of
 from keras_prunetrain.internals.strategy import strategy_of
+from keras_prunetrain.judging.judge import Judge
 from keras_prunetrain.measuring.runtime import Runtime
+from keras_prunetrain.moves.base import Scene
 from keras_prunetrain.policy.batch_size import BatchSize
+from keras_prunetrain.policy.budget import Budget
 from keras_prunetrain.policy.constants import REBUILD_WORK_ON_CPU, REBUILD_WORK_ON_GPU
 from keras_prunetrain.policy.plan import Plan
 from keras_prunetrain.policy.progress import Progress
-from keras_prunetrain.policy.rounds import Rounds
 from keras_prunetrain.settings import Settings
-from keras_prunetrain.training.drop_guard import DropGuard
-from keras_prunetrain.training.fit_spec import FitSpec
 from keras_prunetrain.training.model_monitor import ModelMonitor
-from keras_prunetrain.training.opening import warm_up
+from keras_prunetrain.training.move_list import MoveList
 from keras_prunetrain.training.rebuilding import shrink
 from keras_prunetrain.training.run import Run
 
@@ -57,7 +58,7 @@ class Engine:
         runtime: Where sizes and latencies are measured, if not in Keras's backend.
 
     Attributes:
-        guard: What holds `max_drop`, if that is set.
+        moves: What is done to the model besides cutting it.
         feed: Where the training batches come from.
         stop_requested: Set it, and `stop_agreed` becomes true on all workers after the same step.
     """
@@ -79,25 +80,40 @@ class Engine:
         epochs, steps = spec.epochs, spec.steps
         graph = self._monitor.analyze()
         self.run = run or Run(self.architecture, graph, settings, runtime or Runtime())
-        self.guard: DropGuard | None = None
-        if (drop := settings.max_drop) is not None:
-            self.guard = DropGuard(self.architecture, self.run.recorder, spec.validation, drop)
+        self.run.check_calibration()
         self.policy = self.run.policy_for(graph, spec)
+        self.moves = MoveList(self._scene() if settings.has_budget else None)
         take_peak_memory(strategy_of(model))
         self.size = BatchSize(settings, model, spec.batch_size, self.run.dense, spec.from_source)
         self.run.log_change(self.policy.cost, None)
         self.run.recorder.open_fit(epochs.start, self._cost_entry())
-        descends = self.policy.stage or self.guard
+        descends = self.policy.stage or settings.max_drop is not None
         if steps is None and descends and self.policy.timeline.begin == epochs.start:
             steps = ASSUMED_STEPS
         examples = None if steps is None else steps * spec.batch_size
         self.progress = Progress(epochs.start, examples, epochs.start)
         self.stop_requested = self.stop_agreed = self._is_over = False
         self.feed = feed or Feed(strategy_of(model))
-        self._stepper = Stepper(model, self.feed, self.size, spec.steps)
+        self._stepper = Stepper(model, self.feed, self.size)
         self._evaluation: Evaluation | None = None
         self._until: float | None = None
         self._is_new = True
+
+    def _scene(self) -> Scene:
+        run = self.run
+        return Scene(
+            self.architecture,
+            self.settings,
+            self.spec,
+            cast(Budget, self.policy),
+            run.recorder,
+            run.began_trained,
+            run.gauges,
+            analyze=self._monitor.analyze,
+            replan=self._replan,
+            follow=self._follow_model,
+            settle=self._average_replicas,
+        )
 
     def train(self) -> Any:
         """Keras's `train_function`, on the call that `feed` has been started for."""
@@ -145,7 +161,8 @@ class Engine:
             progress.last_uncut = progress.epoch
         elif self.architecture.in_budget is None:
             self.architecture.in_budget = self.architecture.record
-        self._stepper.prepare(policy, progress, self._coefficient(), self._monitor.setup)
+        changes = self.moves.frozen(), self.moves.overrides()
+        self._stepper.prepare(policy, progress, self._coefficient(), self._monitor.setup, *changes)
         self._calibration = None
         if self.run.coefficient is None:
             self._calibration = Calibration(policy.graph, self.settings.penalty_ratio)
@@ -176,14 +193,26 @@ class Engine:
 
     def _advance(self, before: float, after: float) -> None:
         policy = self.policy
-        if (stage_ended := policy.advance(after)) and policy.switches is not None:
+        if (stage_ended := self._pass_stages(after)) and policy.switches is not None:
             silence(policy.switches, policy.silenced)
         if policy.is_due(before, after, stage_ended):
             self._average_replicas()
             plan, price = policy.removable(), REBUILD_WORK_ON_GPU if gpus() else REBUILD_WORK_ON_CPU
             if policy.repays(plan, after, self.progress.epoch_examples or 0, price):
                 self._rebuild(plan)
-        self._judge(after)
+        self.moves.at_decision(after)
+
+    def _pass_stages(self, position: float) -> bool:
+        """Makes the choices that are due. Returns whether a stage ended."""
+        policy, has_ended = self.policy, False
+        # A stage that has only just begun has no scores to choose by.
+        while (stage := policy.stage) is not None and (not has_ended or position >= stage.end):
+            if (plan := policy.proposal(position)) is not None:
+                policy.fading = self.moves.at_choice(plan)
+            if not policy.end_stage(position):
+                break
+            has_ended = True
+        return has_ended
 
     def _average_replicas(self) -> None:
         model = self.model
@@ -200,7 +229,7 @@ class Engine:
         policy, progress, data = self.policy, self.progress, self.feed.last_data
         epochs_left = 0 if self._is_over else self.spec.epochs.stop - progress.position
         more = epochs_left > 0 and not self.model.stop_training and data is not None
-        started, old, was_whole = time.perf_counter(), policy.graph, policy.front is None
+        started, old = time.perf_counter(), policy.graph
         peak = take_peak_memory(strategy_of(self.model))
         self.size.memory.correct(policy.cost, self.size.current, peak)
         self._evaluation = None
@@ -228,11 +257,6 @@ class Engine:
         del old
         gc.collect()  # Traced graphs are full of cycles, and hold the old variables.
         self.run.log_change(policy.cost, progress.position, time.perf_counter() - started)
-        if more and was_whole and (front := policy.front):
-            self.run.recorder.remark(
-                f"the layers up to '{front.last}', {front.work:.0%} of the work, stop training "
-                "for the rest of this run"
-            )
 
     def _follow_model(self, thoroughly: bool = False) -> None:
         """Catches up with what other callbacks did: restoring weights, freezing, compiling."""
@@ -247,6 +271,7 @@ class Engine:
             state = policy.get_state()
             if new_setup:
                 monitor.build()
+                self.run.check_calibration()
             graph = monitor.analyze()
             policy.start_over(graph, position) if new_network else policy.set_state(state, graph)
             self.size.fit_to(policy.cost)
@@ -260,20 +285,15 @@ class Engine:
         is_new, self._is_new = self._is_new, False
         if not is_new:
             return
-        policy, position = self.policy, self.progress.position
-        if policy.awaits_measuring:
-            policy.measure(policy.graph, position)
-        if policy.warms_up:
-            warm_up(self.run, policy, self.feed, self.spec, self._monitor.analyze)
-        if self.guard is not None and isinstance(policy, Rounds):
-            self.guard.check(policy, position)
-            self._judge(position)
+        parts = self.architecture, self.policy.graph, self.feed, self.spec, self.settings.fast_step
+        self.moves.at_start(Judge(*parts))
+        self.moves.at_decision(self.progress.position)
 
-    def _judge(self, position: float) -> None:
-        policy = self.policy
-        if self.guard is not None and isinstance(policy, Rounds) and policy.wants_verdict(position):
-            self._average_replicas()
-            self.guard.judge(policy, position, self._follow_model)
+    def _replan(self, seconds: float, line: str | None) -> None:
+        position = self.progress.position
+        self.policy.start_over(self._monitor.analyze(), position)
+        self.moves.at_replan()
+        self.run.log_change(self.policy.cost, position, seconds, line)
 
     def finish_epoch(self) -> None:
         """Does what is due at the end of an epoch's training, before its validation."""
@@ -331,10 +351,8 @@ class Engine:
 
     def conclude(self) -> str | None:
         """Call it once every callback has ended. Returns what the run fell short of."""
-        if self.guard is not None:
-            self.guard.finish()
-            self._follow_model()
-        message = self.policy.shortfall(self.progress.position)
+        self._follow_model()
+        message = self.moves.at_end() or self.policy.shortfall(self.progress.position)
         self.run.bench.clear()
         return message
 
@@ -349,6 +367,7 @@ class Engine:
         return {
             "progress": asdict(self.progress),
             "batch_size": self.size.get_state(),
+            "moves": self.moves.get_state(),
             **self.policy.get_state(),
             **self.run.get_state(),
         }
@@ -357,5 +376,6 @@ class Engine:
         """Takes a fresh engine to a stored point, once the model has that architecture."""
         self.progress, self._is_new = Progress(**state["progress"]), False
         self.size.set_state(state["batch_size"])
+        self.moves.set_state(state["moves"])
         self.policy.set_state(state, self._monitor.analyze())
         self.run.set_state(state)

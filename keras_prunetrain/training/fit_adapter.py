@@ -8,16 +8,17 @@ from typing import Any
 import keras
 
 from keras_prunetrain.backends import Feed, loop_functions, worker_count
+from keras_prunetrain.fit_spec import FitSpec
 from keras_prunetrain.graph.flatten import require_model
 from keras_prunetrain.internals.callbacks import printing_whole_numbers
 from keras_prunetrain.internals.compatibility import require_tensorflow
 from keras_prunetrain.internals.strategy import strategy_of
-from keras_prunetrain.internals.trainer import building_from, validation_of_the_calling_fit
+from keras_prunetrain.internals.trainer import building_from, data_of_the_calling_fit
+from keras_prunetrain.judging.pool import Pool
 from keras_prunetrain.measuring.runtime import Runtime
 from keras_prunetrain.settings import Settings
 from keras_prunetrain.training.callback_gate import CallbackGate
 from keras_prunetrain.training.engine import COUNTED_STEPS, Engine
-from keras_prunetrain.training.fit_spec import FitSpec
 from keras_prunetrain.training.loop_patches import LoopPatches
 from keras_prunetrain.training.run import Run
 
@@ -32,12 +33,14 @@ class FitAdapter:
     Attributes:
         run: What has been trained so far, if anything has.
         runtime: Where sizes and latencies are measured, if not in Keras's backend.
+        pool: The driver's training examples, if they can be taken by index.
     """
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self.run: Run | None = None
         self.runtime: Runtime | None = None
+        self.pool: Pool | None = None
         self._engine: Engine | None = None
         self._callbacks: Any = None
         self._is_training = self._is_last = False
@@ -110,10 +113,21 @@ class FitAdapter:
         steps, epochs = params.get("steps"), range(self._epoch, params["epochs"])
         counted = COUNTED_STEPS if steps is None and len(epochs) == 1 else 0
         example, size, steps = feed.read_ahead(steps, counted)
-        may_stop = may_stop_early(self._callbacks.callbacks)
-        given = validation_of_the_calling_fit()
+        callbacks, (training, class_weight, given) = (
+            self._callbacks.callbacks,
+            data_of_the_calling_fit(),
+        )
         spec = FitSpec(
-            example, size, epochs, steps, may_stop, validation=given.copy if given else None
+            example,
+            size,
+            epochs,
+            steps,
+            may_stop_early(callbacks),
+            validation=given.copy if given else None,
+            training=training,
+            is_all_data=training is not None and params.get("steps") == training.num_batches,
+            class_weight=class_weight,
+            schedules=schedules_in(callbacks),
         )
         self.use(engine := self.engine_for(model, spec, feed))
         return engine
@@ -174,6 +188,10 @@ class FitAdapter:
 
 def may_stop_early(callbacks: Sequence[Any]) -> bool:
     return any(isinstance(callback, keras.callbacks.EarlyStopping) for callback in callbacks)
+
+
+def schedules_in(callbacks: Sequence[Any]) -> list[Any]:
+    return [c.schedule for c in callbacks if isinstance(c, keras.callbacks.LearningRateScheduler)]
 
 
 def check(model: Any, callbacks: Sequence[Any]) -> None:

@@ -5,13 +5,13 @@ from typing import Any
 
 import keras
 
+from keras_prunetrain.fit_spec import FitSpec
 from keras_prunetrain.graph.tracing.tracers import build_for_data
 from keras_prunetrain.internals.optimizers import cover, note_optimizers
 from keras_prunetrain.internals.strategy import strategy_of
 from keras_prunetrain.internals.trainer import build_training_state
 from keras_prunetrain.policy.plan import Prunable
 from keras_prunetrain.surgery.architecture import Architecture
-from keras_prunetrain.training.fit_spec import FitSpec
 
 
 class ModelMonitor:

@@ -79,8 +79,8 @@ def capture(
         "metrics": metrics,
         "callbacks": capture_callbacks(callbacks, start, arrays),
     }
-    if engine.guard is not None and engine.guard.held is not None:
-        state["last_held"] = capture_weights(engine.guard.held, start, arrays)
+    keeping = [move for move in engine.moves.each if move.kept is not None]
+    state["kept"] = {move.name: capture_weights(move.kept, start, arrays) for move in keeping}
     # NumPy's file format has no bfloat16.
     arrays = [a.astype("float32") if a.dtype.name == "bfloat16" else a for a in arrays]
     return Checkpoint(state, arrays)
@@ -127,8 +127,9 @@ def restore(engine: Engine, checkpoint: Checkpoint) -> None:
         stages = stages_of_version_1(timeline, has_interval, engine.spec.may_stop_early)
         state["descent"].update(stages=stages if descends else [], from_macs=engine.run.dense.macs)
     engine.set_state(state)
-    if engine.guard is not None and (held := checkpoint.state.get("last_held")):
-        engine.guard.held = restore_weights(held, start, checkpoint.arrays)
+    for move in engine.moves.each:
+        if kept := checkpoint.state["kept"].get(move.name):
+            move.kept = restore_weights(kept, start, checkpoint.arrays)
 
 
 def restore_loop(checkpoint: Checkpoint, start: Record, model: Any, callbacks: list[Any]) -> None:

@@ -3,17 +3,20 @@
 import warnings
 from typing import Any
 
+import keras
+
 from keras_prunetrain.backends import compare_speed, worker_index
+from keras_prunetrain.fit_spec import FitSpec
 from keras_prunetrain.graph.cost import Cost
 from keras_prunetrain.graph.example import example_for, leaves
+from keras_prunetrain.graph.trained import has_been_trained
 from keras_prunetrain.internals.strategy import strategy_of
-from keras_prunetrain.internals.trainer import overrides
+from keras_prunetrain.internals.trainer import compile_arguments, overrides
 from keras_prunetrain.measuring.bench import Bench
-from keras_prunetrain.measuring.limits import Measured, limits_for
+from keras_prunetrain.measuring.gauges import limits_for
 from keras_prunetrain.measuring.runtime import Runtime
 from keras_prunetrain.policy.base import Policy
 from keras_prunetrain.policy.budget import Budget
-from keras_prunetrain.policy.importance import has_been_trained
 from keras_prunetrain.policy.paper_rule import PaperRule
 from keras_prunetrain.policy.plan import Prunable
 from keras_prunetrain.policy.rounds import Rounds
@@ -22,7 +25,6 @@ from keras_prunetrain.reporting.recorder import Recorder
 from keras_prunetrain.settings import Settings
 from keras_prunetrain.surgery.architecture import Architecture
 from keras_prunetrain.surgery.copies import copy_model
-from keras_prunetrain.training.fit_spec import FitSpec
 
 
 class Run:
@@ -35,6 +37,7 @@ class Run:
         began_trained: Whether that model had been trained before.
         coefficient: The penalty's, once the first step has set it.
         bench: What measures the networks that the model could become.
+        gauges: What sets the limits that must be measured.
     """
 
     def __init__(
@@ -46,12 +49,14 @@ class Run:
         guess = has_been_trained(graph)
         self.began_trained = guess if settings.pretrained is None else bool(settings.pretrained)
         self.coefficient: float | None = None
+        # The kernels and the loss that the coefficient was calibrated for.
+        self._calibrated: tuple[set[int], Any] | None = None
         verbose = settings.verbose and worker_index(strategy_of(graph.model)) == 0
         self.recorder = Recorder(graph, architecture.origins, settings.to_json(), verbose)
         self._settings = settings
         times = settings.target_latency is not None
         self.bench = Bench(graph.model, runtime, self._dense_copy, times)
-        self._limits = limits_for(settings, self.dense, self.bench, self.recorder.remark)
+        self._limits, self.gauges = limits_for(settings, self.dense, self.bench)
 
     def _dense_copy(self) -> Any | None:
         """Its weights are zero where the model has lost them. `None` if nothing has changed."""
@@ -74,10 +79,10 @@ class Run:
         if not settings.has_budget:
             policy = PaperRule(*shared)
         elif settings.max_drop is None:
-            policy = Budget(*shared, share, has_learnt, self.began_trained, self._limits)
+            policy = Budget(*shared, share, has_learnt, self._limits)
         elif has_learnt:
             length = spec.epochs, spec.steps, spec.may_stop_early
-            policy = Rounds(*shared, self.began_trained, self._limits, *length)
+            policy = Rounds(*shared, self._limits, *length)
         else:
             raise ValueError(
                 "`max_drop` needs a model that already does the task, and this one is untrained. "
@@ -88,6 +93,20 @@ class Run:
             self.recorder.log["earlier_flops_ratio"] = self.start.flops_share
             warnings.warn(_pruned_before(self.start.flops_share, share), stacklevel=2)
         return policy
+
+    def check_calibration(self) -> None:
+        """Drops the coefficient if more kernels train now, or the loss is another one.
+
+        It is the ratio of the loss to their norms, and would be far off.
+        """
+        model = self.architecture.model
+        given = compile_arguments(model) if model.compiled else {}
+        parts = keras.tree.flatten([given.get("loss"), given.get("loss_weights")])
+        loss = [getattr(part, "name", part) for part in parts]
+        kernels, known = {id(v) for v in model.trainable_weights if v.ndim > 1}, self._calibrated
+        if known is None or loss != known[1] or not kernels <= known[0]:
+            self.coefficient = self.coefficient if known is None else None
+            self._calibrated = kernels, loss
 
     @property
     def epochs_done(self) -> int:
@@ -108,7 +127,7 @@ class Run:
         if self._logged != architecture.record:
             shapes = [tuple(spec.shape) for spec in leaves(inputs)]
             self.log_change(Cost.of(Prunable(model, (), shapes)), None)
-        if measured := {x.name: x.budget for x in self._limits if isinstance(x, Measured)}:
+        if measured := {gauge.limit.name: gauge.budget for gauge in self.gauges}:
             log["measured_budgets"] = measured
         if log["inference"] is None and overrides(model, "call"):
             dense, pruned = map(

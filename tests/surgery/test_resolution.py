@@ -4,9 +4,9 @@ import keras
 import numpy as np
 import pytest
 from keras import layers
+from keras_prunetrain.policy.resolution import choose_size, find_stem
 
 from keras_prunetrain import PruneTrainCallback, analyze, build_model, load_weights, width_spec
-from keras_prunetrain.policy.resolution import choose_size, find_stem
 from keras_prunetrain.surgery.architecture import Architecture
 from tests.helpers import LOSS, assert_exports
 from tests.pretrained import as_trained, body_layers, classifier, smooth_images

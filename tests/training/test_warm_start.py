@@ -8,9 +8,9 @@ import keras
 import numpy as np
 import pytest
 from keras import layers
+from keras_prunetrain.policy.head import find_head
 
 from keras_prunetrain import PruneTrainCallback, fit
-from keras_prunetrain.policy.head import find_head
 from keras_prunetrain.policy.plan import Prunable
 from keras_prunetrain.training.callback import adapter_of
 from tests.helpers import LOSS, ON_TENSORFLOW, assert_same_weights, batches

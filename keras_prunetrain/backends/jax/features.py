@@ -1,6 +1,6 @@
 """Running a pretrained body forward only, and its head alone on what that gives."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from typing import Any
 
@@ -10,11 +10,10 @@ import keras
 import numpy as np
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from keras_prunetrain.backends.features import head_loss, watching
+from keras_prunetrain.backends.features import head_losses, model_losses, watching
 from keras_prunetrain.backends.jax.kernels import fast_kernels
 from keras_prunetrain.backends.jax.primitives import stateless
-from keras_prunetrain.graph.example import filled, leaves
-from keras_prunetrain.policy.head import Head
+from keras_prunetrain.graph.head import Head
 from keras_prunetrain.policy.plan import Prunable
 
 
@@ -28,6 +27,17 @@ def try_out(model: Any, inputs: Any) -> None:
     jax.eval_shape(stateless(model, lambda x: model(x, training=False)), inputs)
 
 
+def scorer(graph: Prunable, is_fast: bool) -> Callable[[Any], np.ndarray]:
+    """From a batch to its `model_losses`."""
+
+    def losses(data: Any) -> Any:
+        with forward_kernels(graph, is_fast):
+            return model_losses(graph.model, data)
+
+    function = stateless(graph.model, losses)
+    return lambda data: np.asarray(function(data))
+
+
 class SplitModel:
     """A model and its loss, cut in two where the head begins. It changes no variable.
 
@@ -35,7 +45,7 @@ class SplitModel:
     """
 
     def __init__(self, graph: Prunable, head: Head, data: Any, is_fast: bool) -> None:
-        model, count = graph.model, len(head.entries)
+        model = graph.model
         x, *targets = keras.utils.unpack_x_y_sample_weight(data)
 
         def body(x: Any) -> list[Any]:
@@ -43,30 +53,32 @@ class SplitModel:
                 model(x, training=False)
             return features
 
-        def loss(weights: Sequence[Any], x: Any, encoded: Sequence[Any]) -> Any:
-            features = iter(encoded[:count])
-            with watching(head.entries, lambda inputs: next(features)):
-                return head_loss(model, head, weights, x, *filled(targets, encoded[count:]))
+        def losses(weights: Sequence[Any], x: Any, features: Sequence[Any], targets: Any) -> Any:
+            left = iter(features)
+            return head_losses(model, head, weights, (x, *targets), lambda inputs: next(left))
 
-        def on_zeros(weights: Sequence[Any], encoded: Sequence[Any]) -> Any:
+        def on_zeros(weights: Sequence[Any], features: Sequence[Any], targets: Any) -> Any:
             """The compiler drops the body, as nothing reads what it gives."""
-            blank = jax.tree.map(lambda a: jnp.zeros((len(encoded[0]), *a.shape[1:]), a.dtype), x)
-            return jax.value_and_grad(loss)(weights, blank, encoded)
+            blank = jax.tree.map(lambda a: jnp.zeros((len(features[0]), *a.shape[1:]), a.dtype), x)
+            return jax.value_and_grad(losses, has_aux=True)(weights, blank, features, targets)
 
         self._body, self._head = stateless(model, body), stateless(model, on_zeros)
-        self.feature_count = count
-        arguments = [v.value for v in head.variables], self.encode(data)
-        whole = stateless(model, lambda x, weights, encoded: loss(weights, x, encoded))
+        arguments = [v.value for v in head.variables], self.features(x), targets
+        whole = stateless(model, lambda x, weights, *rest: losses(weights, x, *rest)[0])
         is_read = dce_jaxpr(jax.make_jaxpr(whole)(x, *arguments).jaxpr, [True])[1]
         if any(is_read[: len(jax.tree.leaves(x))]):
             raise ValueError("The loss reads more than the head's features.")
 
-    def encode(self, data: Any) -> list[np.ndarray]:
-        """What the head and the loss need of a batch: the features, then the targets."""
-        x, *targets = keras.utils.unpack_x_y_sample_weight(data)
-        return [np.asarray(each) for each in (*self._body(x), *leaves(targets))]
+    def features(self, x: Any) -> list[np.ndarray]:
+        """What each of the head's entries reads."""
+        return [np.asarray(each) for each in self._body(x)]
 
-    def loss(self, encoded: Sequence[Any], weights: Sequence[Any]) -> list[np.ndarray]:
+    def loss(self, features: Sequence[Any], targets: Any, weights: Sequence[Any]) -> list[Any]:
         """The loss at those values of the head's variables, then its gradient for each."""
-        value, gradients = self._head(list(weights), list(encoded))
-        return [np.asarray(each) for each in (value, *gradients)]
+        (loss, _), gradients = self._head(list(weights), list(features), list(targets))
+        return [np.asarray(each) for each in (loss, *gradients)]
+
+    def figures(self, features: Sequence[Any], targets: Any, weights: Sequence[Any]) -> list[Any]:
+        """The other results of `head_losses`. One compilation serves both methods."""
+        (_, figures), _ = self._head(list(weights), list(features), list(targets))
+        return [np.asarray(each) for each in figures]

@@ -7,8 +7,9 @@ import jax
 import numpy as np
 
 from keras_prunetrain.backends.jax.fading import silence
-from keras_prunetrain.backends.jax.features import SplitModel, forward_kernels, try_out
+from keras_prunetrain.backends.jax.features import SplitModel, forward_kernels, scorer, try_out
 from keras_prunetrain.backends.jax.feed import Feed
+from keras_prunetrain.backends.jax.kernels import fast_kernels
 from keras_prunetrain.backends.jax.stepper import Stepper
 from keras_prunetrain.internals.jax_loop import loop_functions
 

@@ -27,8 +27,8 @@ from keras_prunetrain.policy.progress import Progress
 class Stepper(BaseStepper):
     """Shapes are static, so the host counts the examples. Only the scores stay on the device."""
 
-    def __init__(self, model: Any, feed: Feed, size: BatchSize, epoch_steps: int | None) -> None:
-        super().__init__(model, size, epoch_steps)
+    def __init__(self, model: Any, feed: Feed, size: BatchSize) -> None:
+        super().__init__(model, size)
         self._feed = feed
 
     def _use(self, step: Step) -> None:

@@ -1,6 +1,6 @@
 """Running a pretrained body forward only, and its head alone on what that gives."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -8,12 +8,13 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_prunetrain.backends.features import head_loss, watching
+from keras_prunetrain.backends.features import head_losses, model_losses
+from keras_prunetrain.backends.tensorflow.inference import traced
 from keras_prunetrain.backends.tensorflow.kernels import fast_kernels
 from keras_prunetrain.backends.tensorflow.private.functions import methods_inlined
 from keras_prunetrain.backends.tensorflow.private.gradients import releasing_custom_gradients
 from keras_prunetrain.graph.example import filled, leaves
-from keras_prunetrain.policy.head import Head
+from keras_prunetrain.graph.head import Head
 from keras_prunetrain.policy.plan import Prunable
 
 
@@ -22,6 +23,22 @@ def forward_kernels(graph: Prunable, is_fast: bool) -> Iterator[None]:
     """For a block that looks at a model's features."""
     with methods_inlined(graph.flat.traced_layers), fast_kernels(graph.layers if is_fast else []):
         yield
+
+
+def scorer(graph: Prunable, is_fast: bool) -> Callable[[Any], np.ndarray]:
+    """From a batch to its `model_losses`."""
+
+    def losses(*values: Any) -> Any:
+        with releasing_custom_gradients(), forward_kernels(graph, is_fast):
+            shares = model_losses(graph.model, filled(latest[0], values))
+        return shares * tf.distribute.get_strategy().num_replicas_in_sync
+
+    def score(data: Any) -> np.ndarray:
+        latest[:] = [data]
+        return function(*map(tf.convert_to_tensor, leaves(data))).numpy()
+
+    latest, function = list[Any](), traced(graph.model, losses)
+    return score
 
 
 class SplitModel:
@@ -42,29 +59,42 @@ class SplitModel:
 
         @releasing_custom_gradients()
         def trace(values: list[Any], weights: list[Any]) -> None:
-            x, y, sample_weight = keras.utils.unpack_x_y_sample_weight(filled(data, values))
-            with forward_kernels(graph, is_fast), watching(head.entries, tf.identity) as features:
-                loss = head_loss(model, head, weights, x, y, sample_weight)
+            x, y, sample_weight = batch = keras.utils.unpack_x_y_sample_weight(filled(data, values))
+            features: list[Any] = []
+
+            def marked(inputs: Any) -> Any:
+                features.append(tf.identity(inputs))
+                return features[-1]
+
+            with forward_kernels(graph, is_fast):
+                loss, figures = head_losses(model, head, weights, batch, marked)
             # In a strategy's scope, Keras gives one replica's share.
-            loss *= tf.distribute.get_strategy().num_replicas_in_sync
+            replicas = tf.distribute.get_strategy().num_replicas_in_sync
+            loss, figures[0] = loss * replicas, figures[0] * replicas
             gradients = tf.gradients(loss, weights, unconnected_gradients="zero")
             ends.update(x=leaves(x), targets=leaves((y, sample_weight)), weights=weights)
-            ends.update(features=features, results=[loss, *map(tf.convert_to_tensor, gradients)])
+            ends.update(features=features, figures=figures)
+            ends.update(results=[loss, *map(tf.convert_to_tensor, gradients)])
 
         values = [tf.TensorSpec((None, *x.shape[1:]), x.dtype) for x in leaves(data)]
         weights = [tf.TensorSpec(v.shape, v.dtype) for v in head.variables]
         whole = tf.compat.v1.wrap_function(trace, [values, weights])
         self._body = whole.prune(ends["x"], ends["features"])
         feeds = [*ends["features"], *ends["targets"], *ends["weights"]]
-        self._head = whole.prune(feeds, ends["results"])
-        self.feature_count = len(ends["features"])
+        self._loss, self._figures = (whole.prune(feeds, ends[x]) for x in ("results", "figures"))
 
-    def encode(self, data: Any) -> list[np.ndarray]:
-        """What the head and the loss need of a batch: the features, then the targets."""
-        x, *targets = keras.utils.unpack_x_y_sample_weight(data)
-        return [np.asarray(each) for each in (*self._body(*leaves(x)), *leaves(targets))]
+    def features(self, x: Any) -> list[np.ndarray]:
+        """What each of the head's entries reads."""
+        return _run(self._body, *leaves(x))
 
-    def loss(self, encoded: Sequence[Any], weights: Sequence[Any]) -> list[np.ndarray]:
+    def loss(self, features: Sequence[Any], targets: Any, weights: Sequence[Any]) -> list[Any]:
         """The loss at those values of the head's variables, then its gradient for each."""
-        results = self._head(*map(tf.convert_to_tensor, (*encoded, *weights)))
-        return [result.numpy() for result in results]
+        return _run(self._loss, *features, *leaves(targets), *weights)
+
+    def figures(self, features: Sequence[Any], targets: Any, weights: Sequence[Any]) -> list[Any]:
+        """The other results of `head_losses`."""
+        return _run(self._figures, *features, *leaves(targets), *weights)
+
+
+def _run(function: Any, *arrays: Any) -> list[np.ndarray]:
+    return [result.numpy() for result in function(*map(tf.convert_to_tensor, arrays))]

@@ -12,8 +12,9 @@ from keras_prunetrain.backends.tensorflow.distribution import (
 )
 from keras_prunetrain.backends.tensorflow.evaluation import Evaluation
 from keras_prunetrain.backends.tensorflow.fading import silence
-from keras_prunetrain.backends.tensorflow.features import SplitModel, forward_kernels
+from keras_prunetrain.backends.tensorflow.features import SplitModel, forward_kernels, scorer
 from keras_prunetrain.backends.tensorflow.inference import try_out
+from keras_prunetrain.backends.tensorflow.kernels import fast_kernels
 from keras_prunetrain.backends.tensorflow.output_check import OutputCheck
 from keras_prunetrain.backends.tensorflow.private.autotuning import untuned, untuned_replicas
 from keras_prunetrain.backends.tensorflow.private.storage import FUNCTIONS, Storage, sharing_kernels

@@ -26,8 +26,8 @@ def loop_functions(model: Any, train: Any = None, test: Any = None) -> dict[str,
 class Stepper(BaseStepper):
     """Has the traced step and its totals on the device, which only `read` waits for."""
 
-    def __init__(self, model: Any, feed: Feed, size: BatchSize, epoch_steps: int | None) -> None:
-        super().__init__(model, size, epoch_steps)
+    def __init__(self, model: Any, feed: Feed, size: BatchSize) -> None:
+        super().__init__(model, size)
         separate_keys(model.distribute_strategy)
         self._feed, self._is_alone = feed, worker_count(model.distribute_strategy) == 1
 

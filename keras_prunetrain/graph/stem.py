@@ -1,17 +1,14 @@
-"""Resolution as a move of the budget: where images can shrink, and how far."""
+"""Finding the place at which a classifier's images can shrink."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import keras
-import numpy as np
 
 from keras_prunetrain.graph.calls import Call
 from keras_prunetrain.graph.flatten import FlatGraph
 from keras_prunetrain.graph.kinds import rule_key
 from keras_prunetrain.internals.tracing import StandIn
-from keras_prunetrain.policy.constants import FEATURE_DRIFT, SIZE_STEP, SMALLEST_SCALE
 
 Size = tuple[int, int]
 
@@ -25,12 +22,14 @@ class Stem:
         size: Their height and width there.
         data_format: Where their channels are.
         reader: The layer whose inputs are the features that the images become.
+        is_fixed: Whether the size is the only one that can arrive there.
     """
 
     node: Any
     size: Size
     data_format: str
     reader: Any
+    is_fixed: bool
 
 
 def find_stem(flat: FlatGraph, reader: Any = None) -> Stem | None:
@@ -49,36 +48,18 @@ def find_stem(flat: FlatGraph, reader: Any = None) -> Stem | None:
         return None
     height, width = shape[1:3] if data_format == "channels_last" else shape[2:]
     reader = reader or [c.operation for c in calls if hasattr(c.operation, "kernel")][-1]
-    return Stem(part.node, (height, width), data_format, reader)
+    # A nested model for any size stays one if its parent shrinks the images.
+    around = (x for x in first.scopes[::-1] if [t.size for t in x.inputs] == [shape])
+    fixed = next((x for x in (part, *around) if _has_fixed_size(x.node)), None)
+    return Stem((fixed or part).node, (height, width), data_format, reader, fixed is not None)
+
+
+def _has_fixed_size(node: Any) -> bool:
+    is_symbolic = node is not None and not isinstance(node, StandIn)
+    return is_symbolic and None not in node.input_tensors[0].shape[1:]
 
 
 def _is_one_of(call: Call | None, *kinds: str) -> bool:
     return call is not None and rule_key(call.operation) in [
         getattr(keras.layers, k) for k in kinds
     ]
-
-
-def choose_size(size: Size, least_share: float, drift_at: Callable[[Size], float]) -> Size | None:
-    """The smallest size that leaves the features much as they were, and `least_share` of the cost.
-
-    Args:
-        size: The present height and width.
-        least_share: The share of the present cost under which the budget wants nothing.
-        drift_at: Measures `drift` at a size. It is infinite where the model can't take that.
-    """
-    short, least = min(size), max(SMALLEST_SCALE, least_share**0.5)
-    for side in (n for n in range(SIZE_STEP, short, SIZE_STEP) if n >= least * short):
-        height, width = (SIZE_STEP * round(n * side / short / SIZE_STEP) for n in size)
-        if drift_at((height, width)) <= FEATURE_DRIFT:
-            return height, width
-    return None
-
-
-def drift(before: np.ndarray, after: np.ndarray) -> float:
-    """One less the correlation of two sets of features, in which each row is an example.
-
-    A shift or a scale of them all doesn't count, as batch norm and the head soon make up for it.
-    """
-    a, b = (x - x.mean(0) for x in (before, after))
-    norms = np.linalg.norm(a) * np.linalg.norm(b)
-    return float(1 - (a * b).sum() / norms) if norms > 0 else np.inf

@@ -1,6 +1,6 @@
 """What a `fit` is going to do."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +17,10 @@ class FitSpec:
         may_stop_early: Whether `epochs` is only a ceiling.
         from_source: Whether the data can be asked for larger batches.
         validation: Gives the arguments of `evaluate` for all the validation data, if there is any.
+        training: Keras's adapter for the training data, or a `Pool` of it, if either is to be had.
+        is_all_data: Whether an epoch goes through all of it, and not only some `steps_per_epoch`.
+        class_weight: As in Keras's `fit`.
+        schedules: The functions of the `LearningRateScheduler` callbacks.
     """
 
     example: Any
@@ -26,3 +30,7 @@ class FitSpec:
     may_stop_early: bool
     from_source: bool = False
     validation: Callable[[], dict[str, Any]] | None = None
+    training: Any = None
+    is_all_data: bool = True
+    class_weight: dict[int, float] | None = None
+    schedules: Sequence[Callable[..., Any]] = ()

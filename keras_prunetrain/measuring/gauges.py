@@ -1,27 +1,33 @@
-"""Limits on what only a runtime can tell: a network's latency, and the size of its file."""
+"""Gauges set the limits on what only a runtime can tell: a latency, and the size of a file."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 from keras_prunetrain.amounts import Amount, parse_latency, parse_size
 from keras_prunetrain.graph.cost import Cost
 from keras_prunetrain.measuring.bench import Bench, Reading
 from keras_prunetrain.measuring.table import LatencyTable
-from keras_prunetrain.policy.constants import FULL, SIZE_SLACK
-from keras_prunetrain.policy.limits import Limit, rounded_up
+from keras_prunetrain.policy.constants import SIZE_SLACK
+from keras_prunetrain.policy.limits import Limit, Limits, rounded_up
 from keras_prunetrain.policy.objective import Objective
 from keras_prunetrain.policy.plan import Plan, Prunable
 from keras_prunetrain.settings import Settings
 
+# A measured network that takes this share of its limit will do. Otherwise others are tried: this
+# many if one of them is within the limit, and else up to that many.
+FULL = 0.92
+ENOUGH_CHECKS = 4
+MOST_CHECKS = 8
 # The fill that the search aims at: the middle of those that will do.
 AIM = (1 + FULL) / 2
 # An accepted network's estimate may rise by this much in the rebuild, and it still counts as met.
 DRIFT = 1.02
 
 
-class Measured(Limit, ABC):
-    """The objective is only an estimate. `allowed` follows what whole networks measure.
+class Gauge(ABC):
+    """Moves a limit, whose objective is only an estimate, by what whole networks measure.
 
     Attributes:
         ceiling: The share of the budget that may be used. The rest is a margin.
@@ -29,14 +35,13 @@ class Measured(Limit, ABC):
         budget: In bytes or seconds, once the dense model has been measured.
     """
 
-    is_measured = True
     ceiling: float
     unit: tuple[str, float]
     budget: float | None = None
 
-    def __init__(self, limit: Limit, amount: Amount, bench: Bench, say: Callable[[str], None]):
-        super().__init__(**vars(limit))
-        self._amount, self._bench, self._say = amount, bench, say
+    def __init__(self, limit: Limit, amount: Amount, bench: Bench) -> None:
+        self.limit = replace(limit, allowed=0, is_estimate=True)
+        self._amount, self._bench = amount, bench
         # The estimates and the fills of the smallest network and of the largest.
         self._ends: list[list[float]] = []
         # The same for the latest on each side of the aim, by whether it was over.
@@ -50,29 +55,23 @@ class Measured(Limit, ABC):
     @abstractmethod
     def _where(self) -> str: ...
 
-    @property
-    def is_ready(self) -> bool:  # type: ignore[override]
-        return bool(self._ends)
-
-    def is_over(self, graph: Prunable) -> bool:
-        return not self.is_ready or super().is_over(graph)
-
     def _point(self, graph: Prunable, plan: Plan) -> list[float]:
         own, dense = self._figures(self._bench.read(graph, plan))
         self.budget = self._amount.of(dense)
-        return [self.objective.cost(graph, plan), own / self.budget / self.ceiling]
+        return [self.limit.objective.cost(graph, plan), own / self.budget / self.ceiling]
 
     def prepare(self, graph: Prunable, smallest: Plan) -> None:
+        """Sets the limit. Raises if even what `smallest` leaves is over the budget."""
         largest = self._point(graph, Plan())
         if largest[1] * self.ceiling <= 1:
-            self._ends, self.allowed = [largest, largest], largest[0] * DRIFT
-            self.slack = SIZE_SLACK * self.allowed
+            self._ends = [largest, largest]
+            self._allow(largest[0] * DRIFT)
             return
         least = self._point(graph, smallest)
-        if least[1] > 1 and not self.is_ready:
+        if least[1] > 1 and not self._ends:
             own, dense = self._figures(self._bench.read(graph, smallest))
             amount = f"{rounded_up(own / self.ceiling / self.unit[1])} {self.unit[0]} {self._where}"
-            raise self.unreachable(amount, own / self.ceiling / dense)
+            raise self.limit.unreachable(amount, own / self.ceiling / dense)
         self._ends, self._latest = [least, largest], {}
         self._aim(*largest)
 
@@ -82,32 +81,36 @@ class Measured(Limit, ABC):
         self._latest[not is_under] = [estimate, fill]
         far, far_fill = self._latest.get(is_under, self._ends[is_under])
         way = (AIM - fill) / (far_fill - fill) if (far_fill - AIM) * (fill - AIM) < 0 else 1
-        self.allowed = max(estimate + way * (far - estimate), 1.0)
-        self.slack = SIZE_SLACK * self.allowed
+        self._allow(max(estimate + way * (far - estimate), 1.0))
+
+    def _allow(self, estimate: float) -> None:
+        self.limit.allowed, self.limit.slack = estimate, SIZE_SLACK * estimate
 
     def fill(self, graph: Prunable, plan: Plan) -> float:
+        """The share of the budget that what `plan` leaves really takes."""
         self._aim(*(point := self._point(graph, plan)))
         return point[1]
 
-    def accept(self, graph: Prunable, plan: Plan) -> None:
-        self.allowed = max(self.allowed, DRIFT * self.objective.cost(graph, plan))
+    def accept(self, graph: Prunable, plan: Plan) -> str:
+        """Notes that `plan`, which keeps every limit, is the one. Returns a line on it."""
+        self._allow(max(self.limit.allowed, DRIFT * self.limit.objective.cost(graph, plan)))
         self._latest = {}
         own, dense = (x / self.unit[1] for x in self._figures(self._bench.read(graph, plan)))
         name = self.unit[0]
-        self._say(
+        return (
             f"the chosen network takes {own:.3g} {name} {self._where}, and the dense one "
             f"{dense:.3g} {name}"
         )
 
     def get_state(self) -> Any:
-        return {"allowed": self.allowed, "ends": self._ends, "budget": self.budget}
+        return {"allowed": self.limit.allowed, "ends": self._ends, "budget": self.budget}
 
     def set_state(self, state: Any) -> None:
-        self.allowed, self._ends, self.budget = state["allowed"], state["ends"], state["budget"]
-        self.slack = SIZE_SLACK * self.allowed
+        self._ends, self.budget = state["ends"], state["budget"]
+        self._allow(state["allowed"])
 
 
-class FileSize(Measured):
+class FileSize(Gauge):
     """Estimated by the weights. A file also has a graph, and an int8 file has scales."""
 
     ceiling, unit = 0.99, ("MB", 1e6)
@@ -120,15 +123,15 @@ class FileSize(Measured):
         return f"as {self._bench.runtime.file}"
 
 
-class Latency(Measured):
+class Latency(Gauge):
     """Estimated by a table of measured layers."""
 
     ceiling, unit = 0.97, ("ms", 1e-3)
 
-    def __init__(self, given: Any, bench: Bench, say: Callable[[str], None]) -> None:
+    def __init__(self, given: Any, bench: Bench) -> None:
         self._table = LatencyTable()
         limit = Limit("target_latency", given, Objective(self._table.items), 1, 1, 0, True)
-        super().__init__(limit, parse_latency(given), bench, say)
+        super().__init__(limit, parse_latency(given), bench)
 
     def _figures(self, reading: Reading) -> tuple[float, float]:
         return reading.seconds, reading.dense_seconds
@@ -150,15 +153,37 @@ class Latency(Measured):
         self._table.set_state(state["table"])
 
 
-def limits_for(
-    settings: Settings, dense: Cost, bench: Bench, say: Callable[[str], None]
-) -> list[Limit]:
-    """Those on the size and the latency. `say` gets a line on each that was measured."""
-    limits: list[Limit] = []
+def limits_for(settings: Settings, dense: Cost, bench: Bench) -> tuple[list[Limit], list[Gauge]]:
+    """The limits on the size and the latency, and the gauges of those that must be measured."""
+    exact: list[Limit] = []
+    gauges: list[Gauge] = []
     if (given := settings.target_size) is not None:
         amount = parse_size(given)
         size = Limit.on_weights(given, amount.of(dense.weight_bytes), dense.weight_bytes)
-        limits.append(FileSize(size, amount, bench, say) if bench.runtime.file else size)
+        if bench.runtime.file:
+            gauges.append(FileSize(size, amount, bench))
+        else:
+            exact.append(size)
     if settings.target_latency is not None:
-        limits.append(Latency(settings.target_latency, bench, say))
-    return limits
+        gauges.append(Latency(settings.target_latency, bench))
+    return [*exact, *(gauge.limit for gauge in gauges)], gauges
+
+
+def measured_plan(
+    gauges: Sequence[Gauge], limits: Limits, graph: Prunable, choose: Callable[[], Plan]
+) -> tuple[Plan, list[str]]:
+    """The best of a few plans from `choose`, and a line on each of its measurements.
+
+    Each measurement of a whole network corrects the `limits` that `choose` works with.
+    """
+    fills: dict[Plan, float] = {}
+    each: list[Any] = [*gauges, *(limit for limit in limits.each if not limit.is_estimate)]
+    while len(fills) < MOST_CHECKS and (plan := choose()) not in fills:
+        fills[plan] = max([x.fill(graph, plan) for x in each])
+        is_enough = len(fills) >= ENOUGH_CHECKS and min(fills.values()) <= 1
+        if not gauges or is_enough or FULL <= fills[plan] <= 1:
+            break
+    if not (within := [plan for plan, fill in fills.items() if fill <= 1]):
+        return min(fills, key=fills.__getitem__), []
+    plan = max(within, key=fills.__getitem__)
+    return plan, [gauge.accept(graph, plan) for gauge in gauges]

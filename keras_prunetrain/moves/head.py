@@ -1,0 +1,78 @@
+"""A new head is fitted to the pretrained features before the first step."""
+
+import time
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from keras_prunetrain.backends import worker_count
+from keras_prunetrain.graph.head import find_head
+from keras_prunetrain.internals.strategy import strategy_of
+from keras_prunetrain.judging.doubt import Doubt
+from keras_prunetrain.judging.judge import Judge, Score
+from keras_prunetrain.judging.rehearsal import diverges
+from keras_prunetrain.moves.base import Move
+from keras_prunetrain.moves.baseline import note_baseline
+
+# Further folds are fitted until this many examples have been judged.
+JUDGED_EXAMPLES = 64
+# Of several outputs, each one's loss may rise by this share.
+NOISE = 0.05
+
+
+class FittedHead(Move):
+    """Gradients through a random head would choose a poor cut, and wreck the features."""
+
+    name = "head"
+    otherwise = "left the head to training"
+
+    def at_start(self, judge: Judge) -> None:
+        scene, graph, started = self.scene, self.policy.graph, time.perf_counter()
+        if self.policy.halted or (head := find_head(graph)) is None:
+            return
+        draw, sample = judge.draw(), judge.sample
+        with judge.together():
+            if not head.is_surely_new and sample.lacks_classes:
+                raise Doubt("it may have been set on purpose, and the data lacks some classes")
+        fitter, present = judge.head_fit(graph, head, draw), [v.numpy() for v in head.variables]
+        fit = cache(partial(fitter.fit, mean_weight=sample.mean_weight))
+        score = partial(judge.score_fits, draw, enough=JUDGED_EXAMPLES)
+        judge.latest = before = score(lambda _, held: fitter.losses(held, present))
+        after = score(lambda fitted, held: fitter.losses(held, fit(fitted)))
+        if not _helps(before, after):
+            raise Doubt("fitting it doesn't lower the loss of held-out examples")
+
+        weights = fit(draw.whole)
+        values = [
+            *zip(head.variables, weights, strict=True),
+            *fitter.statistics(draw.whole, weights),
+        ]
+        earlier = [(variable, variable.numpy()) for variable, _ in values]
+        self._assign(values)
+        try:
+            with judge.together():
+                if diverges(
+                    scene.model, scene.spec, sample, after.blind[0], scene.settings.fast_step
+                ):
+                    raise Doubt("the optimizer's rate is too high for a fitted one")
+        except BaseException:
+            self._assign(earlier)
+            raise
+        judge.latest, count = after, len(draw.whole) * worker_count(strategy_of(scene.model))
+        scene.recorder.remark(
+            f"fitted the new head, from '{head.entries[0].name}', to the features of {count:,} "
+            f"examples: a held-out loss of {after.losses[0]:.3g} against {before.losses[0]:.3g}, "
+            f"{time.perf_counter() - started:.1f} s"
+        )
+        note_baseline(scene)
+
+    def _assign(self, values: list[tuple[Any, np.ndarray]]) -> None:
+        with strategy_of(self.scene.model).scope():
+            for variable, value in values:
+                variable.assign(value)
+
+
+def _helps(before: Score, after: Score) -> bool:
+    is_no_worse = after.losses <= before.losses + NOISE * abs(before.losses)
+    return bool(after.losses[0] < min(before.losses[0], after.blind[0]) and is_no_worse.all())

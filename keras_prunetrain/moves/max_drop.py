@@ -1,0 +1,165 @@
+"""`max_drop`: each network is judged by its validation metric, and the last that held is kept."""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, cast
+
+from keras_prunetrain.amounts import parse_drop
+from keras_prunetrain.graph.cost import variable_bytes
+from keras_prunetrain.graph.head import find_head
+from keras_prunetrain.judging.doubt import Doubt
+from keras_prunetrain.judging.judge import SUITED, Judge
+from keras_prunetrain.judging.metric import Reading, read_metric
+from keras_prunetrain.judging.pool import Pool
+from keras_prunetrain.moves.base import Move, Scene
+from keras_prunetrain.policy.plan import Plan
+from keras_prunetrain.policy.rounds import ADVICE, Rounds
+from keras_prunetrain.surgery.record import fingerprint
+
+# The smallest network that passes has usually had luck with the validation data. So its drop must
+# be within the limit by this many standard errors.
+MARGIN = 1.5
+# Of a stream, this many examples are kept to tell that error by.
+KEPT_EXAMPLES = 2**16
+
+
+class MaxDrop(Move):
+    """Gives the policy's rounds their verdicts. `kept` is the smallest network that held."""
+
+    name = "max_drop"
+
+    @classmethod
+    def applies(cls, scene: Scene) -> bool:
+        return scene.settings.max_drop is not None
+
+    def __init__(self, scene: Scene) -> None:
+        super().__init__(scene)
+        if scene.spec.validation is None:
+            raise ValueError(
+                "`max_drop` needs validation data to judge each cut by. Pass `validation_data` or "
+                "`validation_split` to `fit`."
+            )
+        self._validation, self._drop = scene.spec.validation, parse_drop(scene.settings.max_drop)
+        self._rounds = cast(Rounds, scene.policy)
+        self._figure: Reading | None = None
+
+    @cached_property
+    def _pool(self) -> Pool | None:
+        """Every network is compared with the first on these, in whichever order a stream comes."""
+        given = self._validation()
+        if isinstance(given["x"], Iterator) and not given.get("steps"):
+            raise ValueError(
+                "`max_drop` reads the validation data many times, and a generator ends after one. "
+                "Pass arrays or a dataset, or let it repeat and pass `validation_steps`."
+            )
+        try:
+            return Pool.of_validation(given, KEPT_EXAMPLES)
+        except Doubt as doubt:
+            self.scene.recorder.remark(f"max_drop leaves no margin for chance, as {doubt}")
+            return None
+
+    def _read(self, mixed_up: bool = False) -> Reading:
+        if reading := read_metric(self.scene.model, self._validation(), self._pool, mixed_up):
+            return reading
+        raise _no_metric("this model has none")
+
+    def _first_figure(self) -> Reading:
+        """Where the metric doesn't say which way is better, wrong labels show it."""
+        figure = self._read()
+        if not math.isfinite(figure.value):
+            raise ValueError(f"`max_drop` can't hold a val_{figure.name} of {figure.value}.")
+        if figure.rises is not None:
+            return figure
+        worse = self._read(mixed_up=True).value
+        if math.isclose(worse, figure.value, rel_tol=1e-5, abs_tol=1e-7):
+            raise _no_metric(f"'{figure.name}' doesn't say that")
+        return figure._replace(rises=figure.value > worse)
+
+    def at_start(self, judge: Judge) -> None:
+        """Raises, before the first step, what a later verdict would."""
+        if self.scene.spec.epochs.start < self.policy.timeline.start:
+            self._first_figure()
+        elif (head := find_head(self.policy.graph)) and (
+            head.is_surely_new or not self._works(judge)
+        ):
+            raise ValueError(
+                "`max_drop` needs a model that already does the task, and this one's head is "
+                "untrained and couldn't be fitted. Train it first, or pass `dense_epochs`."
+            )
+
+    def _works(self, judge: Judge) -> bool:
+        try:
+            return bool(judge.score(self.policy.graph).explained[0] >= SUITED)
+        except Doubt:
+            return False
+
+    def at_decision(self, position: float) -> None:
+        rounds, scene = self._rounds, self.scene
+        if not rounds.wants_verdict(position):
+            return
+        scene.settle()
+        if holds := self._holds():
+            self.kept = scene.model.get_weights()
+        if goes_back := rounds.judge(
+            position, holds, self.kept.record != scene.architecture.record
+        ):
+            self._go_back()
+        if holds or goes_back:
+            rounds.cut_again(position)
+
+    def _holds(self) -> bool:
+        recorder, before = self.scene.recorder, self._figure
+        if before is None:
+            now = self._figure = self._first_figure()
+            recorder.log.setdefault("before_cut", {"metric": now.name, "value": now.value})
+            holds, verdict = True, "is the figure to hold"
+        else:
+            now = self._read()
+            rises = now.rises if before.rises is None else before.rises
+            drop = (before.value - now.value) * (1 if rises else -1)
+            margin = MARGIN * now.standard_error(before)
+            holds = drop + margin <= self._drop + 1e-6
+            verdict = (
+                f"{'holds' if holds else 'does not hold'} against {before.value:.4f}, with "
+                f"{margin:.4f} left for chance"
+            )
+        recorder.say(f"val_{now.name} of {now.value:.4f} at {self._size} {verdict}")
+        return holds
+
+    @property
+    def _size(self) -> str:
+        return f"{variable_bytes(self.scene.model.weights) / 1e6:.3g} MB"
+
+    def _go_back(self) -> None:
+        self.scene.architecture.in_budget = self.kept.record
+        self.scene.model.set_weights(self.kept)
+        self.scene.recorder.say(f"back to the last network that held, of {self._size}")
+        self.scene.follow()
+
+    def at_end(self) -> str | None:
+        """The final weights are judged too, as averaging or another callback may have set them."""
+        scene = self.scene
+        is_new = self.kept and fingerprint(self.kept) != fingerprint(scene.model.get_weights())
+        if is_new and not self._holds():
+            self._go_back()
+        graph, exact = self.policy.graph, (x for x in self.policy.limits.each if not x.is_estimate)
+        missed = [str(limit) for limit in exact if limit.is_over(graph)]
+        missed += [str(gauge.limit) for gauge in scene.gauges if gauge.fill(graph, Plan()) > 1]
+        if not missed:
+            return None
+        drop = scene.settings.max_drop
+        return f"No network that held max_drop={drop!r} met {' and '.join(missed)}. {ADVICE}"
+
+    def get_state(self) -> Any:
+        return self._figure and self._figure._asdict()
+
+    def set_state(self, state: Any) -> None:
+        self._figure = state and Reading(**state)
+
+
+def _no_metric(found: str) -> ValueError:
+    return ValueError(
+        f"`max_drop` needs a first metric that says whether it should rise or fall; {found}. "
+        'Compile with one of Keras\'s first, as in metrics=["accuracy"].'
+    )
