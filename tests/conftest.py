@@ -14,6 +14,7 @@ SHARED = {
     *("test_handles", "test_random_graphs", "test_resolution", "test_skipping", "test_callback"),
     *("test_monitors", "test_several_fits", "test_user_actions", "test_warm_start"),
     *("test_budgets", "test_max_drop", "test_preview"),
+    *("test_sample", "test_head_checks", "test_awkward_data"),
 }
 
 # Before the backend starts, so that tests can use two devices.

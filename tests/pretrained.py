@@ -4,6 +4,7 @@ import keras
 import numpy as np
 from keras import layers
 
+from keras_prunetrain.training.callback import adapter_of
 from tests.helpers import LOSS
 
 
@@ -47,3 +48,30 @@ def classifier(*head, size=64, nested=False, **compile_arguments):
     model = keras.Model(inputs, x)
     model.compile(**{"optimizer": keras.optimizers.Adam(1e-4), "loss": LOSS, **compile_arguments})
     return model
+
+
+def blobs(labels, seed=0, noise=0.6):
+    """Vectors of 16 values round a centre for each of up to 20 classes."""
+    centres, rng = np.random.default_rng(99).normal(size=(20, 16)), np.random.default_rng(seed)
+    return (centres[labels] + noise * rng.normal(size=(len(labels), 16))).astype("float32")
+
+
+def perceptron(*heads, norms=False, widths=(128, 128, 48)):
+    """Each head is a layer or a list of them. It isn't compiled."""
+    x = inputs = keras.Input((16,))
+    for width in widths:
+        body = [layers.Dense(width, "relu"), *([layers.BatchNormalization()] if norms else [])]
+        for layer in body:
+            x = layer(x)
+        as_trained(*body)
+    outputs = []
+    for head in heads:
+        y = x
+        for layer in keras.tree.flatten(head):
+            y = layer(y)
+        outputs.append(y)
+    return keras.Model(inputs, outputs if len(outputs) > 1 else outputs[0])
+
+
+def remarks(callback):
+    return " ".join(adapter_of(callback).run.recorder.log.get("remarks", []))

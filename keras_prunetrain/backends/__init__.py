@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import keras
 
 from keras_prunetrain.backends.faded_norms import as_silenced
-from keras_prunetrain.backends.features import features_at
+from keras_prunetrain.backends.features import features_at, moments_at
 from keras_prunetrain.backends.group_lasso import GroupLasso
 from keras_prunetrain.backends.inference import compare_speed
 from keras_prunetrain.backends.mismatch import Mismatch

@@ -1,6 +1,6 @@
 """Looking at the features that a pretrained body gives its head, and at the user's loss."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
@@ -25,13 +25,13 @@ def watching(
     """In the block, each of `layers` takes `swap` of its inputs, which is added to the list."""
     seen: list[Any] = []
 
-    def noting(call: Callable[..., Any], inputs: Any, *args: Any, **kwargs: Any) -> Any:
+    def noting(inputs: Any) -> Any:
         seen.append(swap(inputs))
-        return call(seen[-1], *args, **kwargs)
+        return seen[-1]
 
     with ExitStack() as stack:
         for layer in layers:
-            stack.enter_context(overridden(layer, call=partial(noting, layer.call)))
+            stack.enter_context(overridden(layer, call=partial(_through, noting, layer.call)))
         yield seen
 
 
@@ -62,6 +62,45 @@ def features_at(graph: Prunable, stem: Stem, size: Size, parts: Sequence[Any]) -
     return rows.mean(tuple(range(1, rows.ndim - 1)))
 
 
+def moments_at(
+    graph: Prunable, norms: list[Any], batches: Iterable[Any], training: bool
+) -> list[np.ndarray]:
+    """For each norm, the mean and the variance of its inputs, at each call on each of `batches`.
+
+    With `training`, the norms themselves use those.
+    """
+
+    def moments(inputs: Any) -> list[list[Any]]:
+        found: list[list[Any]] = [[] for _ in norms]
+
+        def note(place: int, x: Any) -> Any:
+            found[place].append(_moments(norms[place], x))
+            return x
+
+        with ExitStack() as stack:
+            for place, norm in enumerate(norms):
+                call = partial(_training, norm) if training else norm.call
+                stack.enter_context(
+                    overridden(norm, call=partial(_through, partial(note, place), call))
+                )
+            graph.model(keras.tree.map_structure(_as_tensor, inputs), training=False)
+        return found
+
+    run = stateless(graph.model, moments)
+    columns = zip(*map(run, batches), strict=True)
+    return [np.array([pair for calls in column for pair in calls], float) for column in columns]
+
+
+def _moments(norm: Any, inputs: Any) -> list[Any]:
+    axes = [i for i in range(len(inputs.shape)) if i != norm.axis % len(inputs.shape)]
+    mean = keras.ops.mean(x := keras.ops.cast(inputs, "float32"), axes, keepdims=True)
+    return [keras.ops.ravel(mean), keras.ops.mean(keras.ops.square(x - mean), axes)]
+
+
+def _through(swap: Callable[[Any], Any], call: Any, inputs: Any, *args: Any, **kwargs: Any) -> Any:
+    return call(swap(inputs), *args, **kwargs)
+
+
 def _as_tensor(array: Any) -> Any:
     return array if array is None else keras.ops.convert_to_tensor(array)
 
@@ -78,7 +117,7 @@ def head_losses(
     with ExitStack() as stack:
         # Their statistics are still to be learnt, so they take those of the features.
         for norm in head.norms:
-            stack.enter_context(overridden(norm, call=partial(_training, norm.call)))
+            stack.enter_context(overridden(norm, call=partial(_training, norm)))
         seen = [stack.enter_context(watching([norm])) for norm in head.norms]
         stack.enter_context(watching(head.entries, swap))
         state = [*scoped_values(model), *zip(head.variables, weights, strict=True)]
@@ -86,8 +125,7 @@ def head_losses(
         outputs = model(x, training=False)
         figures = [judged_losses(model, x, y, outputs, sample_weight)]
         for norm, (inputs, *_) in zip(head.norms, seen, strict=True):
-            axes = [i for i in range(len(inputs.shape)) if i != norm.axis % len(inputs.shape)]
-            figures += keras.ops.moments(keras.ops.cast(inputs, "float32"), axes)
+            figures += _moments(norm, inputs)
         with noting_output_losses(model):
             return model.compute_loss(x, y, outputs, sample_weight), figures
 
@@ -124,5 +162,6 @@ def judged_losses(model: Any, x: Any, y: Any, outputs: Any, sample_weight: Any) 
     return keras.ops.stack([keras.ops.stack(row) for row in rows])
 
 
-def _training(call: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-    return call(*args, **{**kwargs, "training": True})
+def _training(norm: Any, *args: Any, **kwargs: Any) -> Any:
+    """The class's own method, as the fused kernel writes its averages past a stateless scope."""
+    return type(norm).call(norm, *args, **{**kwargs, "training": True})

@@ -14,7 +14,8 @@ from keras_prunetrain.judging.sample import FOLDS, Examples
 from keras_prunetrain.policy.plan import Prunable
 
 # The spread of its outputs that the fit expects, which sets how far its kernels are held down.
-PRIOR = 4.0
+# The first is the usual one.
+PRIORS = (4.0, 1.0)
 ITERATIONS = 25
 # The head runs on this many examples at a time, or on fewer that make that many values.
 CHUNK, CHUNK_VALUES = 512, 2**22
@@ -76,13 +77,13 @@ class HeadFit:
 
         return [(stacked(chunk), chunk.targets()) for chunk in examples.chunks(self._chunk_size)]
 
-    def fit(self, examples: Examples, mean_weight: float) -> Weights:
+    def fit(self, examples: Examples, prior: float, mean_weight: float) -> Weights:
         """`mean_weight` is that of an example in the user's loss."""
         chunks, total = self._chunks(examples), self._total
         (count,) = total(np.array([len(examples)], float))
         share = len(examples) / count / len(chunks)
         space = _Space(self._head, [features for features, _ in chunks], lambda x: total(share * x))
-        (strength,) = total(np.array([len(examples) * mean_weight])) / (PRIOR * count) ** 2
+        (strength,) = total(np.array([len(examples) * mean_weight])) / (prior * count) ** 2
 
         def with_prior(point: np.ndarray) -> tuple[float, np.ndarray]:
             weights, loss = space.weights(point), 0.0

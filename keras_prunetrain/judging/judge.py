@@ -13,7 +13,7 @@ from keras_prunetrain.graph.head import Head, find_head
 from keras_prunetrain.internals.strategy import strategy_of
 from keras_prunetrain.internals.trainer import overrides
 from keras_prunetrain.judging.doubt import Doubt, doubting
-from keras_prunetrain.judging.head_fit import HeadFit
+from keras_prunetrain.judging.head_fit import PRIORS, HeadFit
 from keras_prunetrain.judging.sample import Draw, Examples, Sample
 from keras_prunetrain.policy.plan import Prunable
 from keras_prunetrain.surgery.architecture import Architecture
@@ -64,6 +64,7 @@ class Judge:
 
     Attributes:
         latest: The score of the model as it stands, if that is known.
+        new_head: The untrained head that the model began with, if any.
     """
 
     def __init__(
@@ -75,11 +76,12 @@ class Judge:
         self._total = partial(sum_over_workers, self._strategy)
         self._fits: dict[Any, HeadFit] = {}
         self.latest: Score | None = None
+        self.new_head = find_head(graph)
 
     @cached_property
     def sample(self) -> Sample:
         spec, size = self._spec, SCORED_EXAMPLES
-        if (head := find_head(self._graph)) is not None:
+        if (head := self.new_head) is not None:
             run = len(spec.epochs) * (spec.steps or np.inf) * spec.batch_size
             wanted = min(EXAMPLES_FOR_AN_OUTPUT * head.outputs, HEAD_SHARE_OF_RUN * run)
             wanted = np.clip(wanted, *HEAD_EXAMPLES) / worker_count(self._strategy)
@@ -123,6 +125,21 @@ class Judge:
             losses = np.mean([score(chunk.batch()) for chunk in examples.chunks(size)], 0, float)
         (count,) = self._total(np.array([len(examples)], float))
         return Score.of(self._total(len(examples) * losses), count)
+
+    def score_features(self, graph: Prunable, draw: Draw) -> Score:
+        """The same, but with a head that is fitted for the purpose if the model's own is new."""
+        if (head := find_head(graph)) is None:
+            return self.score(graph, len(draw.whole))
+        fitter, weight = self.head_fit(graph, head, draw), self.sample.mean_weight
+
+        def losses(fitted: Examples, held: Examples) -> np.ndarray:
+            return fitter.losses(held, fitter.fit(fitted, PRIORS[0], weight))
+
+        return self.score_fits(draw, losses, np.inf)
+
+    def forget_features(self) -> None:
+        """Call it when the body's weights have changed."""
+        self._fits.clear()
 
     def score_fits(
         self, draw: Draw, losses: Callable[[Examples, Examples], np.ndarray], enough: float

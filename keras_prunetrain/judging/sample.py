@@ -37,7 +37,7 @@ FEW = 8
 # The share of the loss that a stream's first batches may leave uncovered.
 UNCOVERED = 0.05
 # The inputs of this many examples are searched for a trend, each in that many places.
-TREND_EXAMPLES, TREND_COLUMNS = 256, 64
+TREND_EXAMPLES, TREND_COLUMNS = 1024, 64
 
 
 @dataclass(frozen=True, eq=False)

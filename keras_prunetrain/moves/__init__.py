@@ -10,13 +10,17 @@ from keras_prunetrain.moves.head import FittedHead
 from keras_prunetrain.moves.max_drop import MaxDrop
 from keras_prunetrain.moves.measured_limits import MeasuredLimits
 from keras_prunetrain.moves.momenta import FasterStatistics
+from keras_prunetrain.moves.own_statistics import OwnStatistics
 from keras_prunetrain.moves.resolution import SmallerImages
+from keras_prunetrain.moves.steady_features import SteadyFeatures
 
 MOVES: list[type[Move]] = [
     MeasuredLimits,
     Baseline,
+    OwnStatistics,
     SmallerImages,
     FittedHead,
+    SteadyFeatures,
     FasterStatistics,
     FrozenFront,
     MaxDrop,

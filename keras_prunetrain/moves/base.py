@@ -1,10 +1,12 @@
 """What a move is, and what it has to work with."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 from keras_prunetrain.fit_spec import FitSpec
+from keras_prunetrain.internals.strategy import strategy_of
 from keras_prunetrain.judging.judge import Judge
 from keras_prunetrain.measuring.gauges import Gauge
 from keras_prunetrain.policy.budget import Budget
@@ -43,6 +45,23 @@ class Scene:
     @property
     def model(self) -> Any:
         return self.architecture.model
+
+    @contextmanager
+    def assigning(self, values: Sequence[tuple[Any, Any]]) -> Iterator[None]:
+        """Gives each variable its value, and takes that back if the block raises."""
+
+        def assign(pairs: Sequence[tuple[Any, Any]]) -> None:
+            with strategy_of(self.model).scope():
+                for variable, value in pairs:
+                    variable.assign(value)
+
+        earlier = [(variable, variable.numpy()) for variable, _ in values]
+        try:
+            assign(values)
+            yield
+        except BaseException:
+            assign(earlier)
+            raise
 
 
 class Move:

@@ -2,10 +2,9 @@
 
 from typing import Any
 
-import keras
-
 from keras_prunetrain.judging.doubt import Doubt
 from keras_prunetrain.judging.judge import Judge
+from keras_prunetrain.judging.moments import training_norms
 from keras_prunetrain.moves.base import Move, Scene
 
 # The averages forget by a factor of e this often while a network recovers, as far as this momentum
@@ -52,8 +51,7 @@ class FasterStatistics(Move):
         unknown = 1 if self._turnovers == TURNOVERS else ASSUMED_STEPS
         steps = max((self.scene.spec.steps or unknown) * self.policy.recovery, 1)
         momentum = max(LEAST_MOMENTUM, 1 - self._turnovers / steps)
-        kind = keras.layers.BatchNormalization
-        norms = (x for x in self.policy.graph.layers if isinstance(x, kind) and x.trainable)
+        norms = training_norms(self.policy.graph)
         return [(norm, {"momentum": momentum}) for norm in norms if norm.momentum > momentum]
 
     def get_state(self) -> Any:

@@ -8,14 +8,12 @@ import numpy as np
 
 from keras_prunetrain.backends import features_at, forward_kernels, gather, try_out
 from keras_prunetrain.graph.example import leaves
-from keras_prunetrain.graph.head import find_head
 from keras_prunetrain.graph.stem import Size, Stem, find_stem
 from keras_prunetrain.internals.strategy import strategy_of
 from keras_prunetrain.judging.doubt import Doubt, doubting
 from keras_prunetrain.judging.judge import SUITED, Judge, Score
 from keras_prunetrain.judging.sample import Draw
 from keras_prunetrain.moves.base import Move, Scene
-from keras_prunetrain.policy.plan import Prunable
 
 # Sides are multiples of this, which networks halve five times without padding. Below that share
 # of a side, bilinear resizing skips pixels.
@@ -48,7 +46,7 @@ class SmallerImages(Move):
         policy, graph, started = self.policy, self.policy.graph, time.perf_counter()
         if policy.stage is None:
             return
-        head = find_head(graph)
+        head = judge.new_head
         stem = find_stem(graph.flat, head and head.entries[0])
         limits = [limit for limit in policy.limits.each if limit.follows_area]
         shares = [max(0.0, x.allowed - x.slack) / x.objective.cost(graph) for x in limits]
@@ -57,7 +55,7 @@ class SmallerImages(Move):
         if not stem.is_fixed:
             raise Doubt("the model takes any size. To let them shrink, give its input a shape")
         draw = judge.draw(TRIAL_EXAMPLES)
-        full = cache(partial(_score, judge, graph, draw))
+        full = cache(partial(judge.score_features, graph, draw))
         doubt = Doubt("smaller ones change the features too much")
         for size in self._alike(judge, draw, stem, sizes):
             if not (full().explained >= SUITED).all():
@@ -101,22 +99,12 @@ class SmallerImages(Move):
             with doubting("a layer, or another model on the same layers, needs their size"):
                 scene.architecture.resize(self.policy.graph, stem, size)
                 try_out(scene.model, draw.whole.pool.take(draw.whole.indices[:2])[0])
-            small = _score(judge, scene.analyze(), draw)
+            small = judge.score_features(scene.analyze(), draw)
             if not (small.losses - full.losses <= TOLERANCE * (full.blind - full.losses)).all():
                 raise Doubt(
                     f"at {size[0]}x{size[1]} the held-out loss rises from {full.losses[0]:.3g} to "
                     f"{small.losses[0]:.3g}"
                 )
-
-
-def _score(judge: Judge, graph: Prunable, draw: Draw) -> Score:
-    """With a head that is fitted for the purpose, if the model's own is new."""
-    if (head := find_head(graph)) is None:
-        return judge.score(graph, TRIAL_EXAMPLES)
-    fitter, weight = judge.head_fit(graph, head, draw), judge.sample.mean_weight
-    return judge.score_fits(
-        draw, lambda fitted, held: fitter.losses(held, fitter.fit(fitted, weight)), TRIAL_EXAMPLES
-    )
 
 
 def smaller_sizes(size: Size, least_share: float) -> Iterator[Size]:

@@ -75,7 +75,7 @@ class Architecture:
         self.in_budget: Record | None = None
         self._point = Point(self.first, _identities(model), {})
         self._visited = {self.first: shapes_of(model.weights)}
-        # For each lower resolution: the record before it, and the weights' fingerprint then.
+        # For each lower resolution: the record before it, and the kernels' fingerprint then.
         self._resized: dict[Record, tuple[Record, str]] = {}
         self._open: tuple[Handles, Journal] | None = None
         self._is_visiting = False
@@ -115,7 +115,7 @@ class Architecture:
         record = next((x for x in records if self._visited[x] == shapes), self.record)
         if record in self._resized:
             earlier, values = self._resized[record]
-            return earlier if record != self.record or values == fingerprint(weights) else record
+            return earlier if record != self.record or values == _kernels(weights) else record
         return record
 
     @property
@@ -159,7 +159,7 @@ class Architecture:
 
     def resize(self, graph: Prunable, stem: Stem, size: Size) -> None:
         """Has the model shrink its images to `size`. Raises if a handle needs their size."""
-        before = self.record, fingerprint(self.model.get_weights())
+        before = self.record, _kernels(self.model.get_weights())
         with self.changing() as (handles, _):
             edits = resizing_edits(graph.flat, stem, size, handles.models)
             shrinker = partial(Shrinking.by_edits, self.model, edits)
@@ -250,6 +250,11 @@ class Architecture:
             if present.issuperset(wanted):
                 wanted = {id(v): v for v in order if id(v) in wanted}
             optimizers.retarget(optimizer, list(wanted.values()), moves)
+
+
+def _kernels(weights: Sequence[Any]) -> str:
+    """Stands for their values. Batch norm's statistics may change before the resolution does."""
+    return fingerprint([weight for weight in weights if np.ndim(weight) > 1])
 
 
 def _identities(model: Any) -> tuple[Any, ...]:

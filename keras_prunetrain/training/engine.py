@@ -283,7 +283,7 @@ class Engine:
         """Call it before an epoch's first step, once every callback has had its turn."""
         self._follow_model(thoroughly=True)
         is_new, self._is_new = self._is_new, False
-        if not is_new:
+        if not (is_new and self.moves.each):
             return
         parts = self.architecture, self.policy.graph, self.feed, self.spec, self.settings.fast_step
         self.moves.at_start(Judge(*parts))

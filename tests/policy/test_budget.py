@@ -8,7 +8,8 @@ from keras import layers
 from keras_prunetrain import analyze, width_spec
 from keras_prunetrain.backends import silence
 from keras_prunetrain.graph.cost import Cost, term_sizes
-from keras_prunetrain.policy.importance import PRETRAINED, is_trained, level_layers
+from keras_prunetrain.graph.trained import is_trained
+from keras_prunetrain.policy.importance import PRETRAINED, level_layers
 from keras_prunetrain.policy.objective import MACS
 from keras_prunetrain.policy.plan import Plan, Prunable
 from keras_prunetrain.policy.scores import Scores

@@ -17,7 +17,7 @@ from keras_prunetrain.settings import Settings
 from tests.helpers import assert_same_weights, chain, kill
 
 
-@pytest.mark.parametrize("kind, arguments", [(PaperRule, ()), (Budget, (0.3, True, True))])
+@pytest.mark.parametrize("kind, arguments", [(PaperRule, ()), (Budget, (0.3, True))])
 def test_a_policy_changes_no_weight_and_goes_on_from_its_state(kind, arguments):
     model, settings = kill(chain(), range(8)), Settings()
     graph, before = Prunable(model), model.get_weights()
@@ -25,10 +25,10 @@ def test_a_policy_changes_no_weight_and_goes_on_from_its_state(kind, arguments):
         kind(graph, settings, Timeline.plan(settings, range(10)), Cost.of(graph), *arguments)
         for _ in range(2)
     )
-    first.advance(0.5)
+    first.fading = first.proposal(0.5)
     second.set_state(json.loads(json.dumps(first.get_state())), graph)
     for policy in (first, second):
-        assert policy.is_due(0.5, 1, policy.advance(1))
+        assert policy.is_due(0.5, 1, policy.end_stage(1))
     assert (plan := first.removable()) == second.removable()
     assert MACS.cost(graph, plan) <= (0.3 if kind is Budget else 0.8) * MACS.cost(graph)
     assert_same_weights(model.get_weights(), before)

@@ -12,7 +12,7 @@ from tests.budgets import network
 def test_cuts_grow_while_they_hold_and_shrink_after_going_back():
     graph, settings, epochs = Prunable(network()), Settings(max_drop=0.01, round_to=1), range(12)
     timeline = Timeline.plan(settings, epochs)
-    policy = Rounds(graph, settings, timeline, Cost.of(graph), True, (), epochs, 100, False)
+    policy = Rounds(graph, settings, timeline, Cost.of(graph), (), epochs, 100, False)
 
     def left_after(position, holds):
         """Whether it goes back, and the share that the round then leaves."""
@@ -21,7 +21,8 @@ def test_cuts_grow_while_they_hold_and_shrink_after_going_back():
         policy.start_over(graph, position)
         if holds or goes_back:
             policy.cut_again(position)
-        policy.advance(position + 0.5)
+        policy.fading = policy.proposal(position + 0.5)
+        policy.end_stage(position + 0.5)
         costs = WEIGHT_BYTES, MACS
         return goes_back, max(x.cost(graph, policy.silenced) / x.cost(graph) for x in costs)
 

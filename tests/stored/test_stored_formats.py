@@ -13,7 +13,7 @@ from keras_prunetrain import build_model, fit, load_weights, width_spec, write_r
 from keras_prunetrain.cli.main import main
 from keras_prunetrain.saving.checkpoint import load_checkpoint
 from tests.helpers import LOSS, assert_same_weights, batches, chain, deep_stack, images, residual
-from tests.stored import own_classes
+from tests.stored import own_classes, runs_with_moves
 
 VERSION_1 = Path(__file__).parent / "version1"
 
@@ -191,3 +191,41 @@ def test_a_run_of_the_command_goes_on_under_the_defaults_it_began_with(
         assert "5 epochs at batch 64, SGD at 0.05 with step decay" in capsys.readouterr().out
     epochs = json.loads(Path("run/run.json").read_text())["epochs"]
     assert len(epochs) == 5 and [epoch["logs"]["loss"] for epoch in epochs[:2]] == stored
+
+
+VERSION_3 = VERSION_1.with_name("version3")
+
+
+def test_a_frozen_front_and_faster_statistics_go_on(tmp_path):
+    shutil.copytree(VERSION_3 / "front", tmp_path, dirs_exist_ok=True)
+    stem, _, _, _, mean, _, last, *_ = load_checkpoint(tmp_path).arrays
+    model = runs_with_moves.train("front", tmp_path)
+    assert np.array_equal(model.get_layer("stem").kernel, stem)
+    assert not np.array_equal(model.get_layer("last").kernel, last)
+    # Twelve steps at a momentum of 0.9 go most of the way, and at its own 0.999 next to none.
+    goal = np.mean(model.get_layer("stem")(images(96)[0]), (0, 1, 2))
+    left = np.abs(model.get_layer("norm").moving_mean - goal).sum() / np.abs(mean - goal).sum()
+    assert left < 0.5
+
+
+def test_max_drop_goes_on_with_its_figure_and_the_network_that_held(tmp_path):
+    shutil.copytree(VERSION_3 / "max_drop", tmp_path, dirs_exist_ok=True)
+    stored = load_checkpoint(tmp_path)
+    held = stored.arrays[slice(*stored.state["kept"]["max_drop"]["arrays"])]
+
+    class Spoil(keras.callbacks.Callback):
+        def on_epoch_begin(self, epoch, logs=None):
+            self.model.optimizer.learning_rate.assign(0)
+            self.model.layers[-1].bias.assign([1e3, 0, 0])
+
+    assert_same_weights(runs_with_moves.train("max_drop", tmp_path, Spoil()).get_weights(), held)
+
+
+def test_a_dense_run_of_the_command_goes_on(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(VERSION_1 / "command" / "tiny.keras", ".")
+    shutil.copytree(VERSION_3 / "dense", "run/checkpoints")
+    stored = load_checkpoint(Path("run/checkpoints")).state["history"]["logs"]["loss"]
+    assert main([*runs_with_moves.DENSE_COMMAND.split(), "--output_dir=run"]) == 0
+    epochs = json.loads(Path("run/run.json").read_text())["epochs"]
+    assert len(epochs) == 3 and [epoch["logs"]["loss"] for epoch in epochs[:2]] == stored

@@ -103,3 +103,18 @@ def test_a_callback_that_wraps_ours():
     vars(outer).update({hook: getattr(inner, hook) for hook in hooks})
     outer.set_model = inner.set_model
     assert model.fit(X, Y, verbose=0, callbacks=[outer]).history["flops_ratio"][0] <= 0.5
+
+
+@pytest.mark.parametrize("change", ["unfrozen", "another loss"])
+@pytest.mark.filterwarnings("ignore:Nothing")
+def test_the_penalty_is_calibrated_again_for_a_second_phase(change):
+    model, options = chain(), {"target_flops": None, "verbose": False}
+    callback = PruneTrainCallback(**options)
+    for is_second in (False, True):
+        for name in "ab":
+            model.get_layer(name).trainable = is_second or change != "unfrozen"
+        weight = 0.01 if is_second and change == "another loss" else 1.0
+        model.compile(keras.optimizers.SGD(0.0), LOSS, loss_weights=weight)
+        logs = model.fit(X, Y, 64, verbose=0, callbacks=[callback]).history
+    share = logs["lasso_penalty"][0] / (logs["lasso_penalty"][0] + logs["loss"][0])
+    assert share == pytest.approx(0.2, abs=1e-3)

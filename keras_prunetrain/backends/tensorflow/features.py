@@ -79,22 +79,25 @@ class SplitModel:
         values = [tf.TensorSpec((None, *x.shape[1:]), x.dtype) for x in leaves(data)]
         weights = [tf.TensorSpec(v.shape, v.dtype) for v in head.variables]
         whole = tf.compat.v1.wrap_function(trace, [values, weights])
-        self._body = whole.prune(ends["x"], ends["features"])
+        self._body = _part(whole, ends["x"], ends["features"])
         feeds = [*ends["features"], *ends["targets"], *ends["weights"]]
-        self._loss, self._figures = (whole.prune(feeds, ends[x]) for x in ("results", "figures"))
+        self._loss, self._figures = (_part(whole, feeds, ends[x]) for x in ("results", "figures"))
 
     def features(self, x: Any) -> list[np.ndarray]:
         """What each of the head's entries reads."""
-        return _run(self._body, *leaves(x))
+        return self._body(*leaves(x))
 
     def loss(self, features: Sequence[Any], targets: Any, weights: Sequence[Any]) -> list[Any]:
         """The loss at those values of the head's variables, then its gradient for each."""
-        return _run(self._loss, *features, *leaves(targets), *weights)
+        return self._loss(*features, *leaves(targets), *weights)
 
     def figures(self, features: Sequence[Any], targets: Any, weights: Sequence[Any]) -> list[Any]:
         """The other results of `head_losses`."""
-        return _run(self._figures, *features, *leaves(targets), *weights)
+        return self._figures(*features, *leaves(targets), *weights)
 
 
-def _run(function: Any, *arrays: Any) -> list[np.ndarray]:
-    return [result.numpy() for result in function(*map(tf.convert_to_tensor, arrays))]
+def _part(whole: Any, inputs: list[Any], outputs: list[Any]) -> Callable[..., list[np.ndarray]]:
+    """Called directly, a pruned function would first format its arguments for an error."""
+    pruned, specs = whole.prune(inputs, outputs), [tf.TensorSpec(x.shape, x.dtype) for x in inputs]
+    function = tf.function(lambda *xs: pruned(*xs), specs, autograph=False).get_concrete_function()
+    return lambda *arrays: [x.numpy() for x in function(*map(tf.convert_to_tensor, arrays))]

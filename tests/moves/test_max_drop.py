@@ -1,9 +1,14 @@
+import re
+from types import SimpleNamespace
+
 import keras
 import numpy as np
 import pytest
 from keras import layers
 
 from keras_prunetrain import PruneTrainCallback
+from keras_prunetrain.moves.max_drop import MARGIN, MaxDrop
+from keras_prunetrain.settings import Settings
 from tests.budgets import HELD_OUT, X, Y, network, trained
 from tests.helpers import LOSS, assert_same_weights
 
@@ -93,6 +98,7 @@ def test_a_validation_split_and_a_stream_of_unknown_length():
     "make, metrics, data, reason",
     [
         (trained, ["accuracy"], None, "needs validation data"),
+        (trained, ["accuracy"], (x for x in [HELD_OUT]), "a generator ends"),
         (network, ["accuracy"], HELD_OUT, "this one is untrained"),
         (trained, None, HELD_OUT, "this model has none"),
         (trained, [lambda y, p: keras.ops.mean(p, -1)], HELD_OUT, "doesn't say that"),
@@ -114,3 +120,81 @@ def test_training_metrics_go_on_through_a_verdict():
     callbacks = [PruneTrainCallback(max_drop=0.9, interval=0.5)]
     logs = model.fit(X, y, 16, 1, 0, callbacks, validation_data=HELD_OUT, shuffle=False).history
     assert 0.3 < logs["accuracy"][0] < 0.6
+
+
+def figure(metrics, outputs=("a",), weighted=None):
+    """What `max_drop` would hold for a model that is right about most examples."""
+    rng, inputs = np.random.default_rng(0), keras.Input((3,))
+    y = np.eye(3, dtype="float32")[rng.integers(3, size=90)]
+    x = 3 * y + rng.normal(size=y.shape).astype("float32")
+    model = keras.Model(inputs, [layers.Softmax(name=name)(inputs) for name in outputs])
+    model.compile("sgd", ["mse"] * len(outputs), metrics=metrics, weighted_metrics=weighted)
+    validation = {"x": x, "y": (y,) * len(outputs)}
+    spec = SimpleNamespace(validation=validation.copy)
+    scene = SimpleNamespace(model=model, spec=spec, settings=Settings(max_drop=0.01), policy=None)
+    found = MaxDrop(scene)._first_figure()
+    logged = model.evaluate(**validation, verbose=0, return_dict=True)[found.name]
+    assert found.value == pytest.approx(np.mean(logged), rel=1e-4)
+    return found.name, found.rises
+
+
+def hamming_loss(y, p):
+    return keras.ops.abs(y - keras.ops.round(p))
+
+
+M = keras.metrics
+METRICS = {
+    "one for each class": (M.F1Score, True),
+    "a curve": (M.AUC, True),
+    "a confusion matrix": (lambda: M.OneHotMeanIoU(3), True),
+    "no direction": (M.KLDivergence, False),
+    "a count": (M.TruePositives, True),
+    "a function": (lambda: M.categorical_accuracy, True),
+    "named like a loss": (lambda: hamming_loss, False),
+}
+
+
+@pytest.mark.parametrize("make, rises", METRICS.values(), ids=METRICS)
+def test_it_knows_which_way_any_metric_is_better(make, rises):
+    assert figure([make()])[1] is rises
+
+
+@pytest.mark.parametrize(
+    "metrics, outputs, weighted, first",
+    [
+        ([["mse", "accuracy"], ["accuracy"]], "ba", None, ("b_mse", False)),
+        ({"b": ["accuracy"], "a": ["mae"]}, "ab", None, ("b_accuracy", True)),
+        (None, "ab", {"b": "mae", "a": "accuracy"}, ("b_mae", False)),
+    ],
+)
+def test_the_first_metric_is_the_one_that_the_user_gave_first(metrics, outputs, weighted, first):
+    assert figure(metrics, outputs, weighted) == first
+
+
+def test_each_fit_takes_its_own_figure(capsys):
+    model, callback = trained(), PruneTrainCallback(max_drop=0.3)
+    for metric in ("accuracy", "sparse_categorical_crossentropy"):
+        model.compile(keras.optimizers.SGD(0.0), LOSS, metrics=[metric])
+        before = model.evaluate(*HELD_OUT, verbose=0)[1]
+        model.fit(X, Y, 96, 1, 0, [callback], validation_data=HELD_OUT)
+        assert re.search(f"val_{metric} of {before:.4f} at .* figure", capsys.readouterr().out)
+
+
+def test_a_drop_that_chance_could_hide_does_not_hold():
+    """Of 2,000 answers 110 go wrong and 100 come right: half a point, give or take 0.7."""
+    model = keras.Sequential([keras.Input((2,)), layers.Dense(1, use_bias=False)])
+    model.compile("sgd", "mse", metrics=["binary_accuracy"])
+    x = np.repeat([[1, 1], [1, 0], [0, 1]], [1790, 110, 100], 0).astype("float32")
+    validation, said = {"x": x, "y": np.ones(2000)}, []
+    recorder = SimpleNamespace(log={}, say=said.append)
+    parts = {"spec": SimpleNamespace(validation=validation.copy), "recorder": recorder}
+    for drop, holds in ((0.01, False), (0.025, True)):
+        move = MaxDrop(
+            SimpleNamespace(model=model, settings=Settings(max_drop=drop), policy=None, **parts)
+        )
+        model.set_weights([np.array([[1.0], [0.0]])])
+        assert move._holds()
+        model.set_weights([np.array([[0.0], [1.0]])])
+        assert move._holds() == holds
+    margin = float(re.search(r"with (\S+) left for chance", said[-1])[1])
+    assert margin == pytest.approx(MARGIN * 210**0.5 / 2000, rel=0.35)

@@ -4,20 +4,21 @@ import keras
 import numpy as np
 import pytest
 from keras import layers
-from keras_prunetrain.policy.resolution import choose_size, find_stem
 
 from keras_prunetrain import PruneTrainCallback, analyze, build_model, load_weights, width_spec
+from keras_prunetrain.graph.stem import find_stem
+from keras_prunetrain.moves.resolution import smaller_sizes
 from keras_prunetrain.surgery.architecture import Architecture
 from tests.helpers import LOSS, assert_exports
 from tests.pretrained import as_trained, body_layers, classifier, smooth_images
 
-X, Y = smooth_images(16)
+X, Y = smooth_images(48)
 
 
 @pytest.fixture
 def lenient(monkeypatch):
     """These random networks drift by about the limit, more or less with each backend's weights."""
-    monkeypatch.setattr("keras_prunetrain.policy.resolution.FEATURE_DRIFT", 0.3)
+    monkeypatch.setattr("keras_prunetrain.moves.resolution.FEATURE_DRIFT", 0.3)
 
 
 def sequential():
@@ -30,17 +31,25 @@ def sequential():
     return model
 
 
+def around_a_base_for_any_size():
+    base = keras.Sequential([keras.Input((None, None, 3)), *body_layers()], name="base")
+    as_trained(base)
+    inputs = keras.Input((64, 64, 3))
+    model = keras.Model(inputs, layers.Dense(3)(layers.GlobalAveragePooling2D()(base(inputs))))
+    model.compile("adam", LOSS)
+    return model
+
+
 MODELS = {
     "flat": classifier,
     "nested": lambda: classifier(nested=True),
-    "any size": lambda: classifier(size=None),
     "sequential": sequential,
 }
 
 
 def train(model, x=X, y=Y, **options):
     callback = PruneTrainCallback(**{"target_flops": 0.2, **options})
-    return model.fit(x, y, 4, callbacks=[callback], verbose=0).history["flops_ratio"][-1]
+    return model.fit(x, y, 12, callbacks=[callback], verbose=0).history["flops_ratio"][-1]
 
 
 def resolution(model):
@@ -62,7 +71,7 @@ def test_it_takes_the_same_images_and_comes_back_from_its_files(name, tmp_path):
     assert {x.name for x in body.layers} == names | {"pad_resizing"}
     later = keras.Model(body.inputs[0], body.get_layer("last").output)
     assert handle(X).shape[1:3] == (1, 1) and np.array_equal(later(X), handle(X))
-    assert handle.output.shape[1] == (None if name == "any size" else 1)
+    assert handle.output.shape[1] == 1
 
     model.save(tmp_path / "model.keras")
     model.save_weights(tmp_path / "model.weights.h5")
@@ -97,16 +106,43 @@ def test_earlier_weights_bring_their_resolution_back_even_at_the_same_widths(tmp
         assert model.evaluate(X, Y, verbose=0) == pytest.approx(float(LOSS(Y, pruned)), rel=1e-3)
 
 
+@pytest.mark.usefixtures("lenient")
+def test_a_model_for_any_size_stays_one(tmp_path, capsys):
+    train(model := classifier(size=None))
+    assert resolution(model) is None and "the model takes any size" in capsys.readouterr().out
+
+    train(model := around_a_base_for_any_size())
+    larger = np.ones((1, 256, 256, 3), "float32")
+    assert resolution(model) == [32, 32] and model.get_layer("base")(larger).shape[1] == 8
+    model.save(tmp_path / "model.keras")
+    loaded = keras.models.load_model(tmp_path / "model.keras")
+    for other in (loaded, load_weights(around_a_base_for_any_size(), tmp_path / "model.keras")):
+        np.testing.assert_allclose(other(X), model(X), atol=1e-5)
+
+
+@pytest.mark.parametrize("head", ["new", "trained"])
+def test_images_keep_their_size_if_a_label_is_in_a_fine_texture(head, capsys):
+    """Only one class has it, and the features as a whole hardly notice."""
+    x, y = smooth_images(192)
+    x[y == 2] = x[y == 1] + 0.4 * (np.indices((64, 64)).sum(0) % 2 - 0.5)[..., None]
+    model = classifier()
+    if head == "trained":
+        train(model, x, y, target_flops=1)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("keras_prunetrain.moves.resolution.FEATURE_DRIFT", np.inf)
+        assert train(model, x, y) <= 0.2 and resolution(model) is None
+    assert "at 32x32 the held-out loss rises" in capsys.readouterr().out
+
+
 def test_images_with_fine_detail_keep_their_size():
     noise = np.random.default_rng(0).normal(size=X.shape).astype("float32")
     assert train(model := classifier(), noise) <= 0.2 and resolution(model) is None
 
 
-def test_the_smallest_size_that_holds_is_chosen_and_none_under_the_budget():
-    drifts = {(128, 192): 0.0, (160, 256): 0.3, (192, 288): 0.1}
-    assert choose_size((224, 336), 0.47, drifts.get) == (192, 288)
-    assert choose_size((224, 336), 0.2, drifts.get) == (128, 192)
-    assert choose_size((96, 96), 0.47, drifts.get) is None
+def test_the_smallest_size_is_tried_first_and_none_under_the_budget():
+    assert list(smaller_sizes((224, 336), 0.47)) == [(160, 256), (192, 288)]
+    assert next(smaller_sizes((224, 336), 0.2)) == (128, 192)
+    assert not list(smaller_sizes((96, 96), 0.47))
 
 
 @pytest.mark.parametrize("why", ["flatten", "maps", "handle"])
@@ -116,7 +152,7 @@ def test_the_resolution_stays_where_the_size_of_a_map_matters(why):
     maps, y = base.outputs[0], Y
     other = keras.Model(base.inputs[0], layers.Flatten()(maps)) if why == "handle" else None
     if why == "maps":
-        y = np.broadcast_to(Y[:, None, None], (16, 2, 2))
+        y = np.broadcast_to(Y[:, None, None], (48, 2, 2))
     else:
         maps = (layers.Flatten if why == "flatten" else layers.GlobalAveragePooling2D)()(maps)
     (model := keras.Model(base.inputs[0], layers.Dense(3)(maps))).compile("adam", LOSS)

@@ -8,20 +8,24 @@ import keras
 import numpy as np
 import pytest
 from keras import layers
-from keras_prunetrain.policy.head import find_head
 
 from keras_prunetrain import PruneTrainCallback, fit
+from keras_prunetrain.graph.head import find_head
 from keras_prunetrain.policy.plan import Prunable
 from keras_prunetrain.training.callback import adapter_of
 from tests.helpers import LOSS, ON_TENSORFLOW, assert_same_weights, batches
-from tests.pretrained import as_trained, body_layers, classifier, smooth_images
+from tests.pretrained import (
+    as_trained,
+    blobs,
+    body_layers,
+    classifier,
+    perceptron,
+    remarks,
+    smooth_images,
+)
 
 X, Y = smooth_images()
 STILL = {"target_flops": 1, "penalty_ratio": 0}
-
-
-def remarks(callback):
-    return " ".join(adapter_of(callback).run.recorder.log.get("remarks", []))
 
 
 def train(model, y=Y, more=(), epochs=1, sample_weight=None, **options):
@@ -36,6 +40,11 @@ def still(*head, **arguments):
     return classifier(*head, optimizer=keras.optimizers.SGD(0.0), **arguments)
 
 
+@pytest.fixture
+def known_statistics(monkeypatch):
+    monkeypatch.setattr("keras_prunetrain.moves.own_statistics.FAR_OFF", np.inf)
+
+
 HEADS = {
     "linear": lambda: [layers.Dense(3)],
     "no bias": lambda: [layers.Dropout(0.5), layers.Dense(3, use_bias=False)],
@@ -44,14 +53,15 @@ HEADS = {
 
 
 @pytest.mark.parametrize("name", HEADS)
+@pytest.mark.usefixtures("known_statistics")
 def test_the_head_alone_is_fitted_before_the_first_step(name, capsys):
     model = still(*HEADS[name]())
-    body = [v for layer in model.layers[:6] for v in layer.trainable_weights]
-    before = [v.numpy() for v in body]
+    body = keras.Model(model.input, model.get_layer("pool").output)
+    before = body(X)
     assert "48 examples" in train(model, **STILL)
     assert capsys.readouterr().out.count("PruneTrain: fitted the new head") == 1
     assert (np.argmax(model(X), 1) == Y).mean() > 0.95
-    assert_same_weights(before, body)
+    np.testing.assert_allclose(body(X), before, atol=0.02)  # Its norm has averaged on.
 
 
 def test_it_is_fitted_with_the_users_loss_and_weights():
@@ -130,7 +140,8 @@ def test_a_loss_that_needs_the_inputs_trains_as_usual():
             self.add_loss(1e-3 * keras.ops.mean(x))
             return x
 
-    assert not train(still(Penalized(), layers.Dense(3)), **STILL)
+    said = train(still(Penalized(), layers.Dense(3)), **STILL)
+    assert "left the head to training, as the loss can't be worked out from the head's" in said
 
 
 @pytest.mark.parametrize("steps", [1, 4])
@@ -170,6 +181,24 @@ def test_the_front_stops_training_after_the_cut_and_keeps_its_flags(accumulation
     assert not np.array_equal(model.get_layer("stem").kernel, states[2][0])
 
 
+def test_the_front_goes_on_training_if_the_features_dont_suit_the_task():
+    model, labels = classifier(), np.random.default_rng(0).permutation(Y)
+    stems = []
+    note = keras.callbacks.LambdaCallback(
+        on_epoch_end=lambda *_: stems.append(model.get_layer("stem").kernel.numpy())
+    )
+    said = train(model, labels, [note], epochs=2, lower_resolution=False)
+    assert "will go on training" in said and not np.array_equal(*stems)
+
+
+def test_batch_norm_averages_over_a_whole_epoch_of_sorted_data():
+    labels = np.arange(800) // 200
+    (model := perceptron(layers.Dense(4), norms=True, widths=[64])).compile("adam", LOSS)
+    callbacks = [PruneTrainCallback()]
+    model.fit(blobs(labels), labels, 16, verbose=0, callbacks=callbacks, shuffle=False)
+    assert "a momentum of 0.98 " in remarks(callbacks[0])
+
+
 @pytest.mark.parametrize("fast_step", [True, False])
 def test_slow_batch_norm_ends_with_the_small_networks_statistics(fast_step):
     norm = layers.BatchNormalization(momentum=0.999)
@@ -204,7 +233,7 @@ def test_a_run_that_ends_during_or_after_the_warm_start_resumes_to_the_same_weig
 
     with pytest.MonkeyPatch.context() as patch, pytest.raises(SystemExit):
         if not steps:
-            patch.setattr("keras_prunetrain.training.warm_start.fit_head", lambda *_: sys.exit())
+            patch.setattr("keras_prunetrain.moves.head.diverges", lambda *_: sys.exit())
         run("broken", Stop())
     assert_same_weights(run("broken").weights, run("whole").weights)
 
