@@ -10,6 +10,7 @@ import numpy as np
 from keras_prunetrain.backends import fast_kernels
 from keras_prunetrain.fit_spec import FitSpec
 from keras_prunetrain.internals.optimizers import peak_rate, updaters
+from keras_prunetrain.internals.strategy import strategy_of
 from keras_prunetrain.internals.trainer import all_layers
 from keras_prunetrain.judging.doubt import doubting
 from keras_prunetrain.judging.sample import Sample
@@ -36,18 +37,21 @@ def diverges(model: Any, spec: FitSpec, sample: Sample, blind: float, is_fast: b
         return False
     names = ("momentum", "nesterov", "clipnorm", "clipvalue", "global_clipnorm")
     optimizer = keras.optimizers.SGD(RATE_FACTOR * rate, **{x: getattr(sgd, x) for x in names})
-    batches, total = sample.first_batches(STEPS), 0.0
+    # One device takes the batch, unless Keras's own distribution shares it out.
+    is_shared = keras.distribution.distribution() is not None
+    size = spec.batch_size // (1 if is_shared else strategy_of(model).num_replicas_in_sync)
+    losses: list[float] = []
     with doubting("the optimizer can't be tried on it"), warnings.catch_warnings(action="ignore"):
         copy = scoring_copy(model, optimizer)
         penalty = sum(float(v.regularizer(v)) for v in copy.trainable_weights if v.regularizer)
         with fast_kernels(all_layers(copy) if is_fast and not model.jit_compile else []):
-            for step in range(STEPS):
+            for batch, weight in sample.training_batches(STEPS, size):
                 copy.reset_metrics()
-                batch = batches[step % len(batches)]
-                total += (
-                    keras.Model.train_on_batch(copy, *batch, return_dict=True)["loss"] - penalty
-                )
-    return not total / STEPS <= blind + (DIVERGED - 1) * np.abs(blind)
+                loss = keras.Model.train_on_batch(copy, *batch, return_dict=True)["loss"] - penalty
+                if not np.isfinite(loss):
+                    return True
+                losses += [loss * sample.mean_weight / weight] if weight else []
+    return bool(losses and np.mean(losses) > blind + (DIVERGED - 1) * abs(blind))
 
 
 def _peak(optimizer: Any, spec: FitSpec) -> float:

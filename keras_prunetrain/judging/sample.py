@@ -107,10 +107,18 @@ class Sample:
     def __init__(self, graph: Prunable, feed: Feed, spec: FitSpec, size: int) -> None:
         self._graph, self._feed, self._spec, self.size = graph, feed, spec, size
 
-    def first_batches(self, count: int) -> list[Batch]:
-        """Those that training will begin with."""
-        spec = self._spec
-        return list(map(as_batch, self._feed.preview(count * spec.batch_size, spec.steps)[0]))
+    def training_batches(self, count: int, size: int) -> Iterator[tuple[Batch, float]]:
+        """Like training's, each with its mean weight: the heaviest, then some from all over."""
+        indices, _, weights = self._candidates
+        places = np.arange(len(indices))
+        places = np.random.default_rng(0).permutation(places) if self._pool.is_shuffled else places
+        size = min(size, len(places))
+        batches = places[len(places) % size :].reshape(-1, size)
+        means = np.ones(len(batches)) if weights is None else weights[batches].mean(1)
+        heaviest = np.argsort(-means, kind="stable")[: count // 4]
+        others = np.linspace(0, len(batches) - 1, count - len(heaviest)).astype(int)
+        for index in (*heaviest, *others):
+            yield self._pool.take(indices[batches[index]]), means[index]
 
     @cached_property
     def _pool(self) -> Pool:

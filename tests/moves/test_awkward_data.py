@@ -47,7 +47,9 @@ class Task:
         values = self.scale * (2 + x @ np.random.default_rng(7).normal(size=(16, 1)) / 4)
         weights = (shares.mean() / shares)[labels] if self.is_weighted else np.ones(count)
         targets = {"class": labels, "value": values.astype("float32")}
-        order = np.argsort(targets[self.outputs[0]].ravel(), kind="stable")
+        # Values that were sorted exactly could not be learnt at all.
+        roughly = values.ravel() + 3 * self.scale * np.random.default_rng(seed).normal(size=count)
+        order = np.argsort(labels if "class" in self.outputs else roughly, kind="stable")
         order = np.arange(count) if self.order == "shuffled" else order
         y = tuple(targets[name][order] for name in self.outputs)
         return x[order], y, weights[order].astype("float32")
@@ -57,10 +59,11 @@ class Task:
         keras.utils.set_random_seed(seed)
         heads = {"class": layers.Dense(CLASSES), "value": layers.Dense(1)}
         model = perceptron(*(heads[name] for name in self.outputs), norms=self.has_norms)
-        rate = 1e-3 / self.scale if "value" in self.outputs else 1e-2
-        sgd = keras.optimizers.SGD(rate, 0.9)
+        scale = self.scale if "value" in self.outputs else 1
+        sgd = keras.optimizers.SGD(1e-3 / scale if "value" in self.outputs else 1e-2, 0.9)
+        adam = keras.optimizers.Adam(5e-4 * scale**0.5)
         losses = [LOSS if name == "class" else "mse" for name in self.outputs]
-        model.compile(sgd if self.optimizer == "sgd" else keras.optimizers.Adam(5e-4), losses)
+        model.compile(sgd if self.optimizer == "sgd" else adam, losses)
         x, y, weights = self.data(COUNT, seed)
         y, callback = y if len(y) > 1 else y[0], PruneTrainCallback(verbose=False, **options)
         arguments = {"epochs": EPOCHS, "verbose": 0, "callbacks": [callback]}
@@ -96,6 +99,5 @@ class Task:
 def test_the_defaults_do_no_harm(seed):
     task = Task.draw(seed)
     (ours, said), (plain, _) = task.error(seed), task.error(seed, pretrained=False)
-    print(task, ours.round(3), plain.round(3), said)
     assert "head" in said
-    assert (ours <= plain + NOISE).all()
+    assert (ours <= plain + NOISE).all(), (task, said)
