@@ -7,6 +7,8 @@ from typing import Any
 import keras
 from keras.src.models.functional import Functional, functional_like_constructor
 
+from keras_prunetrain.internals.native import TRACKING
+
 # Where a model keeps its `Architecture`.
 OWNER = "_prunetrain_architecture"
 # Where it keeps the optimizers that its `train_step` uses.
@@ -15,18 +17,25 @@ USED = "_prunetrain_optimizers"
 OWN_NOTES = (OWNER, USED)
 # Where a model, or a layer of the user's, keeps its `History`.
 HISTORY = "_prunetrain_history"
+# What `compile` makes for the loss and the metrics.
+COMPILED = ("_compile_loss", "_compile_metrics", "_loss_tracker")
+# Traces that a model makes of itself when it needs them. The last is keras-hub's.
+FUNCTIONS = ("train_function", "test_function", "predict_function", "generate_function")
+_TRAINING_STATE = (
+    *("optimizer", "loss", "history"),
+    *("_compile_config", "_compiled_trainable_state", "_eval_epoch_iterator"),
+)
 
 
 def take_class(model: Any, original: Any, copy_value: Any) -> None:
     """Gives a stock `model` the subclass of `original`, and copies of the attributes it added."""
     if type(original) in (Functional, keras.Sequential):
         return
-    skipped = ("optimizer", "loss", "history", "_loss_tracker", "_eval_epoch_iterator", *OWN_NOTES)
+    skipped = {*_TRAINING_STATE, *COMPILED, *OWN_NOTES, *TRACKING}
     object.__setattr__(model, "__class__", type(original))
     for name, value in vars(original).items():
-        inherited = name in vars(model) or name in skipped or name.startswith("_compile")
-        if not inherited and not name.startswith("_self_"):
-            setattr(model, name, copy_value(value))
+        if name not in vars(model) and name not in skipped:
+            setattr(model, name, None if name in FUNCTIONS else copy_value(value))
 
 
 def saves_arguments(model: Any) -> bool:

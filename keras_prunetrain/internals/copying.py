@@ -7,8 +7,8 @@ from typing import Any
 
 import keras
 
-from keras_prunetrain.internals.classes import OWN_NOTES, take_class
-from keras_prunetrain.internals.native import TABLES
+from keras_prunetrain.internals.classes import COMPILED, FUNCTIONS, OWN_NOTES, take_class
+from keras_prunetrain.internals.native import TABLES, TRACKING
 from keras_prunetrain.internals.nodes import (
     assemble,
     graph_of,
@@ -20,7 +20,7 @@ from keras_prunetrain.internals.nodes import (
 from keras_prunetrain.internals.optimizers import family, scalar_variables, track_only
 
 _STORES = ("trainable_variables", "non_trainable_variables", "layers", "metrics", "seed_generators")
-_COMPILED = ("_compile_loss", "_compile_metrics", "_loss_tracker")
+_BOOKKEEPING = {*TRACKING, "_tracker", *(f"_{store}" for store in _STORES)}
 
 
 def twin(operation: Any) -> Any:
@@ -87,7 +87,7 @@ class Copier:
             return self.copies[id(value)]
         if isinstance(value, keras.Variable):
             result = twin(value)
-            for name in [name for name in vars(result) if name.startswith("_self_")]:
+            for name in TRACKING.intersection(vars(result)):
                 del vars(result)[name]
             self.variables.append((value, result))
         elif isinstance(value, keras.random.SeedGenerator):
@@ -123,9 +123,8 @@ class Copier:
     def _layer(self, layer: Any) -> Any:
         other = self.copies[id(layer)] = twin(layer)
         state = vars(other)
-        for name in list(state):
-            if name.startswith("_self_") or name == "_tracker" or name[1:] in _STORES:
-                del state[name]
+        for name in _BOOKKEEPING.intersection(state):
+            del state[name]
         if isinstance(layer, keras.Model):
             _uncompile(state)
         attributes = dict(state)
@@ -148,14 +147,14 @@ class Copier:
 
 
 def _compiled_parts(layer: Any) -> list[Any]:
-    return [vars(layer).get(name) for name in _COMPILED]
+    return [vars(layer).get(name) for name in COMPILED]
 
 
 def _uncompile(state: dict[str, Any]) -> None:
     for name in ("optimizer", "history", "_compile_config", "_eval_epoch_iterator"):
         state.pop(name, None)
-    functions = [f"{kind}_function" for kind in ("train", "test", "predict")]
-    state.update(dict.fromkeys([*_COMPILED, *functions, "loss"]), compiled=False)
+    functions = [name for name in FUNCTIONS if name in state]
+    state.update(dict.fromkeys([*COMPILED, *functions, "loss"]), compiled=False)
 
 
 def copy_optimizer(optimizer: Any) -> Any:
@@ -167,7 +166,7 @@ def copy_optimizer(optimizer: Any) -> Any:
     for member in members:
         state = vars(copies[id(member)])
         for name, value in vars(member).items():
-            if not name.startswith("_self_"):
+            if name not in TRACKING:
                 state[name] = map_nested(lambda item: copies.get(id(item), item), value)
         track_only(copies[id(member)], list(state["_variables"]))
         if "_optimizer_map" in state:

@@ -11,7 +11,7 @@ from keras.src.utils.python_utils import is_default
 
 from keras_prunetrain.internals.copying import twin
 from keras_prunetrain.internals.journal import Journal
-from keras_prunetrain.internals.native import SHAPES, TENSORS
+from keras_prunetrain.internals.native import SHAPES, TENSORS, TRACKING
 
 # Where a stock layer keeps an argument under another name.
 _ATTRIBUTES = {
@@ -110,7 +110,7 @@ def adopt_state(layer: Any, donor: Any, journal: Journal) -> None:
         leaves = keras.tree.flatten(value)
         special = name in ("_auto_config", "_input_spec")
         plain = special or (bool(leaves) and all(isinstance(leaf, _PLAIN) for leaf in leaves))
-        if plain and name not in common and not name.startswith("_self_"):
+        if plain and name not in common and name not in TRACKING:
             journal.set(layer, **{name: value})
 
 

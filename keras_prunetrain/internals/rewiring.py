@@ -10,6 +10,7 @@ from keras.src.ops.symbolic_arguments import SymbolicArguments
 
 from keras_prunetrain.internals.copying import map_nested
 from keras_prunetrain.internals.journal import Journal
+from keras_prunetrain.internals.native import TRACKING
 from keras_prunetrain.internals.nodes import deep_recursion, node_arguments
 
 _GRAPH = ("_nodes", "_nodes_by_depth", "_operations", "_operations_by_depth")
@@ -62,7 +63,7 @@ def _replace_attributes(model: Any, before: list[Any], after: list[Any], journal
     present, by_name = set(map(id, after)), {layer.name: layer for layer in after}
     gone = {id(layer): by_name.get(layer.name) for layer in before if id(layer) not in present}
     for name, value in list(vars(model).items()):
-        if name in ("_layers", *_GRAPH) or name.startswith(("_self_", "_inbound", "_outbound")):
+        if name in ("_layers", "_inbound_nodes", "_outbound_nodes", *_GRAPH, *TRACKING):
             continue
         if (updated := map_nested(lambda item: gone.get(id(item), item), value)) is not value:
             journal.set(model, **{name: updated})
