@@ -1,9 +1,11 @@
 """Reading and making the node graph of a Functional or Sequential model."""
 
 import inspect
+import itertools
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import keras
@@ -45,6 +47,22 @@ def node_arguments(node: Any, value_of: Callable[[Any], Any]) -> tuple[list[Any]
         lambda x: value_of(x) if isinstance(x, keras.KerasTensor) else x
     )
     return list(args), dict(kwargs)
+
+
+@dataclass(frozen=True)
+class Operand:
+    """A tensor among a call's arguments, by its place in the node's `input_tensors`."""
+
+    place: int
+
+
+def placed_arguments(node: Any) -> tuple[list[Any], dict[str, Any]]:
+    """The arguments of a call, with an `Operand` for each tensor.
+
+    A tensor that is passed twice, as in `attention(x, x)`, has two places.
+    """
+    places = itertools.count()
+    return node_arguments(node, lambda _: Operand(next(places)))
 
 
 def run_again(graph: Any, inputs: Sequence[Any], call: Callable[..., Any]) -> list[Any]:
@@ -115,11 +133,10 @@ def assemble(original: Any, inputs: list[Any], outputs: list[Any], operations: l
 def inputs_by_parameter(node: Any) -> list[int]:
     """The places of a node's inputs in the order of `call`'s parameters, as `build` has them."""
     places = list(range(len(node.input_tensors)))
-    args, kwargs = node_arguments(node, lambda x: x)
+    args, kwargs = placed_arguments(node)
     names = list(getattr(node.operation, "_call_signature", _NO_PARAMETERS).parameters)
     if len(places) < 2 or not kwargs:
         return places
     named = [kwargs[name] for name in names if name in kwargs]
-    place_of = {id(tensor): place for place, tensor in enumerate(node.input_tensors)}
-    ordered = [place_of[id(x)] for x in keras.tree.flatten([args, named]) if id(x) in place_of]
+    ordered = [x.place for x in keras.tree.flatten([args, named]) if isinstance(x, Operand)]
     return ordered if len(ordered) == len(places) else places

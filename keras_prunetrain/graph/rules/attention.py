@@ -10,7 +10,7 @@ import numpy as np
 from keras_prunetrain.graph.rules.pointwise import with_count
 from keras_prunetrain.graph.site import Site, Unfollowable
 from keras_prunetrain.internals.attention import Attention
-from keras_prunetrain.internals.nodes import is_stock, node_arguments
+from keras_prunetrain.internals.nodes import Operand, is_stock, placed_arguments
 
 
 def attention(site: Site) -> None:
@@ -72,13 +72,12 @@ def _output(site: Site, parts: Attention, query: Any, heads: Any, positions: flo
 
 def _operands(site: Site) -> tuple[int, int, int, tuple[Any, ...]]:
     """The places of the query, the key and the value among the inputs, and the mask's shape."""
-    node = site.call.node
-    args, kwargs = node_arguments(node, lambda x: x)
+    args, kwargs = placed_arguments(site.call.node)
     stock = next(k for k in type(site.layer).__mro__ if is_stock(k))
     given = inspect.signature(stock.call).bind(None, *args, **kwargs).arguments  # type: ignore[attr-defined]
     given["key"] = given["value"] if given.get("key") is None else given["key"]
-    places = {id(x): index for index, x in enumerate(node.input_tensors)}
-    if not all(id(given[name]) in places for name in ("query", "key", "value")):
+    if not all(isinstance(given[name], Operand) for name in ("query", "key", "value")):
         raise Unfollowable("attends with a constant")
-    mask = tuple(getattr(given.get("attention_mask"), "shape", ()))
-    return places[id(given["query"])], places[id(given["key"])], places[id(given["value"])], mask
+    mask = given.get("attention_mask")
+    shape = site.shapes[mask.place] if isinstance(mask, Operand) else getattr(mask, "shape", ())
+    return given["query"].place, given["key"].place, given["value"].place, tuple(shape)
