@@ -10,6 +10,7 @@ import keras
 import numpy as np
 
 from keras_prunetrain.graph import sharing
+from keras_prunetrain.graph.caches import cached_channels
 from keras_prunetrain.graph.calls import Call, Tensor
 from keras_prunetrain.graph.exclusion import matching
 from keras_prunetrain.graph.flatten import FlatGraph
@@ -113,6 +114,7 @@ class ChannelGraph:
                 flow.pin(tensor, f"'{part.name}' is excluded")
         for tensor, reason in kept_by(self.restrictions, self.flat.traces):
             flow.pin(tensor, reason)
+        flow.pins += cached_channels(self.flat.scopes, self.bindings, flow)
         for call in self.calls:
             if call.scopes and is_guarded((scope := call.scopes[-1]).model):
                 reason = f"'{scope.model.name}' gave other outputs when it was pruned"
