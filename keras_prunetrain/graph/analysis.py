@@ -123,7 +123,7 @@ def analyze(model: Any, *, exclude: Sequence[str] = (), data: Any = None) -> Ana
         prunable_share=1 - left / cost.macs if cost.macs else 0.0,
         layer_flops=layer_flops,
         tied=tuple(dict.fromkeys(tuple(names) for names in writers.values() if len(names) > 1)),
-        branches=tuple(dict.fromkeys(branch.add.name for branch in find_branches(graph))),
+        branches=tuple(dict.fromkeys(b.add.name for b in find_branches(graph) if not b.loses_mask)),
         protected={call.name: reasons[call] for call in graph.calls if call in reasons},
         input_shapes=tuple(dict.fromkeys(tensor.size[1:] for tensor in graph.flat.inputs)),
     )

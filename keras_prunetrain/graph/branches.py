@@ -11,6 +11,7 @@ from keras_prunetrain.graph.calls import Call, Tensor
 from keras_prunetrain.graph.channels import ChannelGraph
 from keras_prunetrain.graph.gates import find_gate
 from keras_prunetrain.graph.kinds import RULES, has_rule
+from keras_prunetrain.graph.masks import loses_mask, masked_tensors
 from keras_prunetrain.graph.site import Binding
 from keras_prunetrain.graph.tracing.events import Op
 from keras_prunetrain.internals.nodes import is_stock, node_arguments, operation_key
@@ -26,12 +27,15 @@ class Branch:
     Attributes:
         gate: Weights that silence the branch when they are zero. Empty unless the budget may
             choose the branch.
+        loses_mask: Whether later layers would get a padding mask without it. It then stays, and
+            is listed only because a stored record may have removed it.
     """
 
     add: Call
     operand: int
     calls: tuple[Call, ...]
     gate: tuple[Binding, ...] = ()
+    loses_mask: bool = False
 
     @property
     def key(self) -> tuple[int, int]:
@@ -53,6 +57,7 @@ def find_branches(graph: ChannelGraph) -> list[Branch]:
     for binding in graph.bindings:
         bindings.setdefault(binding.call, []).append(binding)
     writers = {binding.call for binding in graph.with_role("writes")}
+    masked = masked_tensors(graph.flat)
 
     def is_separable(add: Call, calls: list[Call]) -> bool:
         depth = len(add.scopes)
@@ -81,6 +86,9 @@ def find_branches(graph: ChannelGraph) -> list[Branch]:
             if not depths[operand] or not is_separable(add, calls):
                 continue
             if not _is_bypassed(calls, [t for i, t in enumerate(add.inputs) if i != operand]):
+                continue
+            if not isinstance(add.node, StandIn) and loses_mask(add, calls, masked):
+                branches.append(Branch(add, operand, tuple(calls), loses_mask=True))
                 continue
             choosable = (
                 sorted(depths)[-2] < depths[operand]
@@ -167,7 +175,8 @@ def branch_constant(graph: ChannelGraph, branch: Branch, dead: set[Call]) -> np.
     A constant that passes through a padded convolution differs at the border, so the branch is
     run rather than reasoned about.
     """
-    if branch.is_in_code or any(isinstance(call.node, StandIn) for call in branch.calls):
+    is_traced = branch.is_in_code or any(isinstance(call.node, StandIn) for call in branch.calls)
+    if is_traced or branch.loses_mask:
         return None
     values: dict[Tensor, object] = {}
     for call in branch.calls:
