@@ -125,9 +125,22 @@ def test_a_kernel_that_cannot_be_traced_gives_way_to_the_stock_one(monkeypatch):
         return model.get_weights()
 
     monkeypatch.setattr(tf.raw_ops, "FusedBatchNormV3", lambda **_: 1 / 0)
-    fallen_back = weights()
+    with pytest.warns(UserWarning, match="fast kernels are off.*ZeroDivisionError") as caught:
+        fallen_back = weights()
+    assert sum("fast kernels" in str(warning.message) for warning in caught) == 1
     assert_same_weights(fallen_back, weights(fast_step=False), atol=1e-5)
     assert fallen_back[0].shape[-1] < 32
+
+
+def test_an_error_of_the_models_own_is_not_put_down_to_the_kernels(recwarn):
+    (model := chain()).compile("sgd", lambda y, outputs: tf.reduce_sum(outputs) / unknown(outputs))
+
+    def unknown(outputs):
+        return 1 / 0 if model.optimizer.built else 1.0
+
+    with pytest.raises(ZeroDivisionError):
+        model.fit(*images(), batch_size=8, callbacks=[PruneTrainCallback()], verbose=0)
+    assert not any("fast kernels" in str(warning.message) for warning in recwarn)
 
 
 def test_the_variance_of_values_with_a_large_mean_is_right_under_xla():

@@ -127,3 +127,11 @@ def test_a_function_that_the_step_called_keeps_its_custom_gradient():
         tape.watch(x)
         y = inner(x)
     assert tape.gradient(y, x) == 5
+
+
+@pytest.mark.parametrize("name", ["momentum", "adam"])
+def test_a_broken_update_fails_any_test_that_trains_with_it(name, monkeypatch):
+    make, operation = OPTIMIZERS[name]
+    monkeypatch.setattr(tf.raw_ops, operation, lambda: None)
+    with pytest.raises(UserWarning, match="fast kernels are off.*TypeError"):
+        train(network(make()))

@@ -30,12 +30,14 @@ def sized(noise, **compile_arguments):
 
 @pytest.mark.parametrize("steps", [1, 4])
 @pytest.mark.parametrize("static", [True, False])
-def test_code_may_read_the_static_batch_size(static, steps):
+def test_code_may_read_the_static_batch_size(static, steps, recwarn):
     model = sized(lambda x: tf.random.normal([x.shape[0], 1, 1, 1]), steps_per_execution=steps)
     data = batches(X, Y)(16, drop_remainder=static)
     callbacks = [PruneTrainCallback(**ROOMY)]
     logs = model.fit(data, epochs=2, validation_data=data, callbacks=callbacks, verbose=0).history
     assert logs["flops_ratio"][-1] <= 0.5 and logs["batch_size"][-1] == 32
+    said = [x for x in map(str, recwarn) if "`steps_per_execution` has no effect on training" in x]
+    assert len(said) == (steps > 1)
 
 
 @pytest.mark.parametrize("entry", ["callback", "driver"])

@@ -7,6 +7,7 @@ import tensorflow as tf
 
 from keras_prunetrain.backends.tensorflow.batches.feed import Feed
 from keras_prunetrain.backends.tensorflow.batches.parts import Batch
+from keras_prunetrain.backends.tensorflow.fallbacks import FallbackWarnings
 from keras_prunetrain.backends.tensorflow.kernels.mobile_kernels import depthwise_forms
 from keras_prunetrain.backends.tensorflow.private.functions import methods_inlined
 from keras_prunetrain.backends.tensorflow.replicas import on_replicas
@@ -26,11 +27,13 @@ class Evaluation:
         self._feed = Feed(model.distribute_strategy)
         self._runner = Runner(model, self._feed, self._step)
         self._totals = (tf.zeros((), "float64"),)
+        self._fallbacks = FallbackWarnings("validation")
 
     def __call__(self, iterator: Any) -> Any:
         self._feed.start(iterator, self._model.steps_per_execution)
         if not (results := list(iter(lambda: self._runner.run((), self._totals, math.inf), None))):
             raise StopIteration
+        self._fallbacks.report(self._runner)
         return results[-1].logs
 
     def _step(self, batch: Batch, inputs: Any, totals: Any) -> tuple[Any, Any]:

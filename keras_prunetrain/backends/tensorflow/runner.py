@@ -10,6 +10,7 @@ from keras_prunetrain.backends.tensorflow.batches.parts import Batch, tensors
 from keras_prunetrain.backends.tensorflow.batches.reader import BatchReader, BatchRequest, Cursor
 from keras_prunetrain.backends.tensorflow.bookmark import Bookmark
 from keras_prunetrain.backends.tensorflow.private.grappler import optimized_once
+from keras_prunetrain.checks import first_line
 from keras_prunetrain.internals.garbage import collector_paused
 
 # From a batch, inputs that stay the same and running totals, to the logs and the next totals. The
@@ -37,6 +38,8 @@ class Runner:
 
     Attributes:
         single: The batch of the latest `run`, if that took one batch on its own.
+        step_failure: Why `fallback` has taken the place of `step`, if it has.
+        loop_failure: Why steps that should share a traced loop run singly, if they do.
     """
 
     def __init__(self, model: Any, feed: Feed, step: Step, fallback: Step | None = None) -> None:
@@ -46,6 +49,8 @@ class Runner:
         self._bookmarks: dict[BatchReader, Bookmark] = {}
         self._needs_size = False
         self.single: Batch | None = None
+        self.step_failure: str | None = None
+        self.loop_failure: str | None = None
 
     def run(
         self, inputs: Any, totals: Any, until: float, singly: bool = False, may_fail: bool = False
@@ -95,9 +100,10 @@ class Runner:
         try:
             sizes = tuple(tensors(part.data)[0].shape[0] for part in batch)
             return self._function(sizes, batch, inputs, totals)
-        except Exception:  # Likewise.
+        except Exception as error:  # Likewise.
             if self._fallback is None:
                 raise
+            self.step_failure, self.loop_failure = first_line(error), None
         self._step, self._fallback, self._needs_size = self._fallback, None, False
         self._loops.clear()
         return self.traced(batch, inputs, totals)
@@ -126,7 +132,11 @@ class Runner:
             self._bookmarks[reader] = Bookmark()
         if (key := (reader, self._bookmarks.get(reader))) not in self._loops:
             loop = tf.function(lambda *xs: self._loop(*key, *xs), autograph=False)
-            self._loops[key] = _if_traceable(loop, reader, *arguments)
+            try:
+                _trace_loop(loop, reader, *arguments)
+            except Exception as error:  # Single steps see real shapes, and raise any other cause.
+                loop, self.loop_failure = None, first_line(error)
+            self._loops[key] = loop
         if self._loops[key] is None:
             return None
         with optimized_once():
@@ -188,14 +198,10 @@ class Runner:
         return logs, totals, cursor, steps
 
 
-def _if_traceable(loop: Any, reader: BatchReader, iterator: Any, cursor: Cursor, *rest: Any) -> Any:
+def _trace_loop(loop: Any, reader: BatchReader, iterator: Any, cursor: Cursor, *rest: Any) -> None:
     pairs = zip(reader.rest_shapes, cursor.rest, strict=True)
     cursor = cursor._replace(rest=tuple(tf.TensorSpec(shape, x.dtype) for shape, x in pairs))
-    try:
-        loop.get_concrete_function(iterator, cursor, *rest)
-    except Exception:  # Single steps see real shapes, and raise what has another cause.
-        return None
-    return loop
+    loop.get_concrete_function(iterator, cursor, *rest)
 
 
 def _any_batch_size(value: Any) -> Any:

@@ -10,6 +10,7 @@ from keras_prunetrain.backends.step import Step, StepInputs
 from keras_prunetrain.backends.stepper import BaseStepper
 from keras_prunetrain.backends.tensorflow.batches.feed import Feed
 from keras_prunetrain.backends.tensorflow.distribution import worker_count
+from keras_prunetrain.backends.tensorflow.fallbacks import FallbackWarnings
 from keras_prunetrain.backends.tensorflow.private.distribute import separate_keys
 from keras_prunetrain.backends.tensorflow.runner import Runner, StepResult
 from keras_prunetrain.backends.tensorflow.train_step import StepTotals, TrainStep, on_device
@@ -30,6 +31,7 @@ class Stepper(BaseStepper):
         super().__init__(model, size)
         separate_keys(model.distribute_strategy)
         self._feed, self._is_alone = feed, worker_count(model.distribute_strategy) == 1
+        self._fallbacks = FallbackWarnings("training")
 
     def _use(self, step: Step) -> None:
         replicas = self._model.distribute_strategy.num_replicas_in_sync
@@ -70,6 +72,7 @@ class Stepper(BaseStepper):
                 variable.assign(value)
             self.expected = float(self._totals.examples)
             return True
+        self._fallbacks.report(runner)
         if result is None:
             return False
         self._keep(result, started)
