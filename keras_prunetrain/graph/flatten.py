@@ -1,6 +1,7 @@
 """A model as one flat list of calls, with nested models and the user's own layers opened up."""
 
 import math
+import warnings
 from typing import Any
 
 import keras
@@ -13,6 +14,9 @@ from keras_prunetrain.graph.tracing.joining import Joined, Joiner
 from keras_prunetrain.graph.tracing.tracers import code_tracer
 from keras_prunetrain.internals.compatibility import require_support, require_tensorflow
 from keras_prunetrain.internals.nodes import graph_of, node_arguments, ordered_nodes
+
+# Where a model or a layer keeps the warnings about it, as its graph is read again and again.
+_WARNED = "_prunetrain_warned"
 
 
 def require_model(model: Any) -> None:
@@ -135,23 +139,41 @@ class FlatGraph:
     def _trace_model(self, model: Any, example: Any) -> None:
         if not (pieces := code_tracer().model_pieces(model, example)):
             raise ValueError(no_example(model))
-        joiner, errors = Joiner(self, 0, ()), []
+        joiner, errors = Joiner(self, 0, ()), {}
         self.inputs, self.outputs = [], []
         for piece in pieces:
             try:
                 trace = piece.trace(self.variables)
-            except Exception as error:  # A trainer's `call` may be for other inputs than its data.
-                errors.append(error)
+            except Exception as error:  # The other pieces may still show every layer.
+                errors[piece] = error
                 continue
             self.applied += piece.applied
             inputs = [Tensor(one_example(s.shape, 1), s.dtype) for s in piece.specs]
             self.inputs += inputs
             self.outputs += joiner.add(piece, trace, inputs)
         if not self.traces:
+            cause = next(iter(errors.values()))
             raise ValueError(
                 f"Can't prune '{model.name}': its code must run in a `tf.function`, without "
-                f"`.numpy()` or an `if` on a tensor. Received: {first_line(errors[0])}"
-            ) from errors[0]
+                f"`.numpy()` or an `if` on a tensor. Received: {first_line(cause)}"
+            ) from cause
+        # A trainer's `call` may be for other inputs than its data. Its step shows what it does.
+        is_trainer = any(joined.piece.name == "`train_step`" for joined in self.traces)
+        if missed := [piece for piece in errors if piece.is_step or not is_trainer]:
+            _warn_once(
+                model,
+                f"{missed[0].name} of '{model.name}' can't be traced, so pruning takes no account "
+                "of what only that code does with the layers. Make it run in a `tf.function`, or "
+                f"name those layers in `exclude`. Received: {first_line(errors[missed[0]])}",
+            )
+
+
+def _warn_once(subject: Any, message: str) -> None:
+    """Once for each thing that is wrong with `subject`, whatever the error that showed it."""
+    key, said = message.partition("Received")[0], vars(subject).get(_WARNED, ())
+    if key not in said:
+        vars(subject)[_WARNED] = (*said, key)
+        warnings.warn(message, stacklevel=2)
 
 
 class _Untraceable(Exception):
@@ -182,6 +204,13 @@ def _outputs(node: Any, tensors: dict[int, Tensor]) -> list[Any]:
     )
     try:
         outputs = keras.tree.flatten(node.operation.compute_output_spec(*args, **kwargs))
-    except Exception:  # The assumed size needn't suit every layer; only the cost depends on it.
+    except Exception as error:  # The assumed size needn't suit every layer.
+        if not is_known:
+            _warn_once(
+                node.operation,
+                f"FLOPs are counted too low from '{node.operation.name}' on, as it doesn't take "
+                "the size that is assumed for the input. Give `keras.Input` a fixed shape, or pass "
+                f"`data` to `analyze`. Received: {first_line(error)}",
+            )
         return node.outputs
     return outputs if len(outputs) == len(node.outputs) else node.outputs

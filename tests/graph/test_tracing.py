@@ -152,3 +152,37 @@ def test_exclusion_names_layers_of_the_users_own(name, kept):
     else:
         protected = analyze(model, exclude=[name]).protected
         assert protected.keys() & {"first", "block/conv"} == kept
+
+
+@pytest.mark.parametrize("part", ["call(training=True)", "train_step"])
+def test_code_that_is_left_out_of_the_graph_is_named_once(part):
+    class Partly(keras.Model):
+        def __init__(self):
+            super().__init__()
+            self.first, self.last = layers.Dense(16), layers.Dense(2)
+
+        def call(self, x, training=False):
+            return self.last(self.first(x.numpy() if training and "call" in part else x))
+
+        def train_step(self, data):
+            return {"loss": data[0].numpy().sum()}
+
+    model, x = Partly(), np.ones((2, 4), "float32")
+    if part == "train_step":
+        model.compile("sgd", "mse", run_eagerly=True)
+    with pytest.warns(UserWarning, match="can't be traced.*numpy") as caught:
+        shares = [analyze(model, data=(x, x[:, :2])).prunable_share for _ in range(2)]
+    assert shares == [1, 1] and [part in str(warning.message) for warning in caught] == [True]
+
+
+def test_flops_that_cant_be_counted_at_the_assumed_size_are_warned_of():
+    class Picky(layers.MaxPooling2D):
+        def compute_output_shape(self, shape):
+            if shape[1] == 224:
+                raise ValueError("not this size")
+            return super().compute_output_shape(shape)
+
+    model = keras.Sequential([keras.Input((None, None, 3)), Picky(), layers.Conv2D(4, 1)])
+    with pytest.warns(UserWarning, match="counted too low.*not this size"):
+        analyze(model)
+    assert analyze(model, data=np.ones((1, 8, 8, 3))).flops == 2 * 4 * 4 * 3 * 4

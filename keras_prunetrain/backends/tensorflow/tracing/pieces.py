@@ -22,6 +22,7 @@ class CodePiece:
 
     Attributes:
         code: From a tracer and the inputs to the outputs.
+        name: What messages call it.
         is_step: Whether it is a `train_step` or `test_step`, rather than the network's `call`.
         applied: Each optimizer that it used, with the variables.
     """
@@ -29,6 +30,7 @@ class CodePiece:
     root: Any
     code: Callable[[Any, list[Any]], Any]
     specs: list[Any]
+    name: str = "`call`"
     is_step: bool = False
     applied: list[tuple[Any, list[Any]]] = field(default_factory=list)
 
@@ -66,11 +68,14 @@ def model_pieces(model: Any, example: Example) -> list[CodePiece]:
     def step(name: str, tracer: Tracer, inputs: list[Any]) -> Any:
         return getattr(model, name)(filled(example.data, inputs))
 
-    modes = (False, True) if overrides(model, "call") else ()
-    pieces = [CodePiece(model, partial(call, mode), leaves(example.inputs)) for mode in modes]
+    pieces = [
+        CodePiece(model, partial(call, mode), leaves(example.inputs), f"`call(training={mode})`")
+        for mode in ((False, True) if overrides(model, "call") else ())
+    ]
     names = [name for name in ("train_step", "test_step") if overrides(model, name)]
     if overrides(model, "compute_loss") and "train_step" not in names:
         names.insert(0, "train_step")
     for name in names if model.compiled else ():
-        pieces.append(CodePiece(model, partial(step, name), leaves(example.data), is_step=True))
+        code = partial(step, name)
+        pieces.append(CodePiece(model, code, leaves(example.data), f"`{name}`", is_step=True))
     return pieces
