@@ -55,7 +55,7 @@ def test_offline_the_error_says_what_to_bring(tmp_path, monkeypatch, capsys):
 
     monkeypatch.setattr("huggingface_hub.hf_hub_download", offline)
     assert main(["--model=hf://timm/resnet18.a1_in1k", f"--output_dir={tmp_path}"]) == 1
-    assert "save_to_preset" in capsys.readouterr().err
+    assert 'snapshot_download("timm/resnet18.a1_in1k"' in capsys.readouterr().err
 
 
 @pytest.mark.slow
