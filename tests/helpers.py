@@ -1,6 +1,7 @@
 """Tiny networks, data and process helpers."""
 
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -118,3 +119,22 @@ def finish(process, code=0, timeout=900):
         process.kill()
     assert process.returncode == code, output
     return output
+
+
+def answer(output):
+    """The rest of the line that a child began with `answer:`.
+
+    TensorFlow's log is in the same stream, and may come before or after it.
+    """
+    (found,) = re.findall(r"^answer: (.*)$", output, re.MULTILINE)
+    return found
+
+
+def wait_for(process, signal):
+    """Reads a child's output up to the line `signal`, past whatever TensorFlow logs."""
+    lines = []
+    for line in process.stdout:
+        if line.rstrip("\n") == signal:
+            return
+        lines.append(line)
+    raise AssertionError(f"It ended without saying {signal!r}:\n{''.join(lines)}")

@@ -5,7 +5,7 @@ import sys
 import pytest
 
 from prunetrain_command.environment import prefer_onednn
-from tests.helpers import finish, start
+from tests.helpers import answer, finish, start
 
 
 @pytest.mark.parametrize(
@@ -21,5 +21,5 @@ def test_onednn_is_turned_on_unless_the_user_chose(machine, chosen, expected, mo
 
 
 def test_the_entry_point_can_do_that_before_tensorflow_is_imported():
-    code = "import sys, prunetrain_command.main; print('tensorflow' in sys.modules)"
-    assert finish(start("-c", code)).strip() == "False"
+    code = "import sys, prunetrain_command.main; print('answer:', 'tensorflow' in sys.modules)"
+    assert answer(finish(start("-c", code))) == "False"

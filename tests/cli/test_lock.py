@@ -9,7 +9,7 @@ from keras_prunetrain.cli import progress
 from keras_prunetrain.cli.lock import locked
 from keras_prunetrain.cli.main import main
 from tests.cli.tiny_runs import FLAGS, contents
-from tests.helpers import finish, start
+from tests.helpers import finish, start, wait_for
 
 HOLDER = """
 import pathlib, signal
@@ -52,7 +52,7 @@ def test_each_command_that_writes_needs_the_lock(flag, tiny_run, capsys):
 def test_a_killed_command_leaves_no_lock(tiny_run, capsys):
     with start("-c", HOLDER, cwd=Path.cwd()) as holder:
         try:
-            assert holder.stdout.readline() == "held\n"
+            wait_for(holder, "held")
             assert main(FLAGS) == 1
         finally:
             holder.kill()

@@ -10,7 +10,7 @@ import pytest
 from PIL import Image
 
 from keras_prunetrain.cli import options
-from tests.helpers import ROOT, finish, start
+from tests.helpers import ROOT, answer, finish, start
 
 pytestmark = pytest.mark.slow
 TINY = ["--image_size=8", "--max_examples=32", "--epochs=2", "--batch_size=16"]
@@ -81,10 +81,8 @@ def test_the_installed_command(source, tmp_path):
     shutil.rmtree(copy)
 
     env = {"PYTHONPATH": str(target)}
-    where = finish(
-        start("-c", "import keras_prunetrain as k; print(k.__file__)", env=env, cwd=tmp_path)
-    )
-    assert where.startswith(str(target))
+    where = "import keras_prunetrain; print('answer:', keras_prunetrain.__file__)"
+    assert answer(finish(start("-c", where, env=env, cwd=tmp_path))).startswith(str(target))
     finish(
         start(target / "bin" / "prunetrain", *TINY, env=env, cwd=tmp_path, python=sys.executable)
     )

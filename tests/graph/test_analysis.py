@@ -9,7 +9,7 @@ from keras_prunetrain import analyze, build_model
 from keras_prunetrain.graph.channels import ChannelGraph
 from keras_prunetrain.graph.cost import Cost
 from keras_prunetrain.graph.union import ChannelUnion
-from tests.helpers import chain, finish, residual, start
+from tests.helpers import answer, chain, finish, residual, start
 
 
 def test_union_follows_long_chains():
@@ -108,7 +108,7 @@ step = _step(model := build_model("resnet20"))
 tf.config.experimental.reset_memory_stats("CPU:0")
 step()
 peak = tf.config.experimental.get_memory_info("CPU:0")["peak"] - before
-print(Cost.of(ChannelGraph(model)).memory(128, slots=1) / peak)
+print("answer:", Cost.of(ChannelGraph(model)).memory(128, slots=1) / peak)
 """
     output = finish(start("-c", script, env={"TF_ENABLE_ONEDNN_OPTS": "1"}))
-    assert 0.7 < float(output.split()[-1]) < 1.4
+    assert 0.7 < float(answer(output)) < 1.4

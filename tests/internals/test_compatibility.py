@@ -2,7 +2,7 @@ import keras
 import pytest
 
 from keras_prunetrain import GroupLasso, PruneTrainCallback
-from tests.helpers import chain, finish, images, start
+from tests.helpers import answer, chain, finish, images, start
 
 X, Y = images(8)
 
@@ -39,6 +39,7 @@ def test_a_saved_group_lasso_loads_after_a_plain_import(imports, tmp_path):
     keras.Sequential([keras.Input((4,)), layer]).save(tmp_path / "model.keras")
     script = (
         f"import sys, {imports}; "
-        "print(keras.models.load_model(sys.argv[1]).layers[0].kernel_regularizer.coefficient)"
+        "layer = keras.models.load_model(sys.argv[1]).layers[0]; "
+        "print('answer:', layer.kernel_regularizer.coefficient)"
     )
-    assert finish(start("-c", script, tmp_path / "model.keras")).split()[-1] == "0.25"
+    assert answer(finish(start("-c", script, tmp_path / "model.keras"))) == "0.25"

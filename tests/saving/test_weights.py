@@ -12,6 +12,7 @@ from keras import layers
 from keras_prunetrain import PruneTrainCallback, analyze, load_weights, prune
 from tests.helpers import (
     LOSS,
+    answer,
     assert_same_weights,
     chain,
     finish,
@@ -148,10 +149,10 @@ def test_a_new_process_loads_them(tmp_path):
     script = (
         "import sys, keras_prunetrain; from tests.helpers import chain, images; "
         "model = keras_prunetrain.load_weights(chain(), sys.argv[1]); "
-        "print(model.predict(images(64)[0], verbose=0).sum())"
+        "print('answer:', model.predict(images(64)[0], verbose=0).sum())"
     )
     output = finish(start("-c", script, tmp_path / "pruned.weights.h5"))
-    assert float(output.split()[-1]) == pytest.approx(float(np.sum(pruned(X))), rel=1e-4)
+    assert float(answer(output)) == pytest.approx(float(np.sum(pruned(X))), rel=1e-4)
 
 
 @pytest.mark.parametrize("epoch", [0, 3])
