@@ -143,6 +143,9 @@ class Copier:
             if copied is not value or isinstance(value, TABLES):
                 del state[name]
                 setattr(other, name, copied)
+        # Setting an attribute makes a weight of it again, though a hollow layer has given it up.
+        for store in ("_trainable_variables", "_non_trainable_variables"):
+            state[store][:] = map(self._leaf, getattr(layer, store))
         return other
 
 
