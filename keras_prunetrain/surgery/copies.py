@@ -29,12 +29,17 @@ def separate(copier: Copier, copy: keras.Model) -> None:
 
 
 def scoring_copy(model: Any, optimizer: Any = None) -> Any:
-    """A copy outside any strategy, with metrics of its own. It can train only with `optimizer`."""
+    """A copy outside any strategy, with metrics of its own. It can train only with `optimizer`.
+
+    It takes data that is preprocessed already.
+    """
     copier = Copier()
     copier.copies.update({id(metric): _fresh_metric(metric) for metric in model.metrics})
     copy = compiled_copy(model, copier, optimizer=optimizer)[0]
     separate(copier, copy)
     leave_strategy(copy)
+    if hasattr(copy, "preprocess_samples"):
+        copy.preprocessor = None
     return copy
 
 
