@@ -86,7 +86,8 @@ def analyze(model: Any, *, exclude: Sequence[str] = (), data: Any = None) -> Ana
         exclude: Names or glob patterns of layers whose output channels must stay.
         data: One batch, as `train_step` gets it. Needed for a subclassed model that hasn't been
             called yet, takes integers, or has no `call`. It also gives the sizes that the model
-            leaves open; without it, those are its preprocessor's image size, or 224.
+            leaves open; without it, those are its preprocessor's, or 224. Text is as long as
+            the last that the model trained on.
 
     Example:
         print(analyze(keras.applications.MobileNetV2(weights=None)))

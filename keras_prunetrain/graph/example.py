@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import keras
@@ -78,11 +79,26 @@ def example_for(model: Any) -> Example:
         return example
     if (graph := graph_of(model)) is not None:
         size = next((x.shape[0] for x in graph.inputs if x.ndim), None)
-        return Example.of((graph.input,), size or ASSUMED_BATCH)
+        specs = keras.tree.map_structure(partial(_with_length, model), graph.input)
+        return Example.of((specs,), size or ASSUMED_BATCH)
     if not (shapes := build_shapes(model)):
         raise ValueError(no_example(model))
     specs = keras.tree.map_shape_structure(keras.KerasTensor, shapes)
     return Example.of((specs,))
+
+
+def is_open_text(x: Any) -> bool:
+    """Whether a model's input is a sequence of tokens, or its mask, of any length."""
+    return x is not None and tuple(x.shape[1:]) == (None,) and "float" not in x.dtype
+
+
+def _with_length(model: Any, x: Any) -> Any:
+    """A text model has no positions past its longest sequence. keras-hub's say what that is."""
+    if not is_open_text(x):
+        return x
+    longest = getattr(getattr(model, "backbone", model), "max_sequence_length", None)
+    length = getattr(getattr(model, "preprocessor", None), "sequence_length", None)
+    return keras.KerasTensor((None, length or min(longest or ASSUMED_SIZE, ASSUMED_SIZE)), x.dtype)
 
 
 def no_example(model: Any) -> str:

@@ -9,7 +9,7 @@ import keras
 from keras_prunetrain.checks import first_line
 from keras_prunetrain.graph import kinds
 from keras_prunetrain.graph.calls import ASSUMED_SIZE, Call, Scope, Tensor, one_example
-from keras_prunetrain.graph.example import example_for, no_example
+from keras_prunetrain.graph.example import example_for, is_open_text, leaves, no_example
 from keras_prunetrain.graph.tracing.joining import Joined, Joiner
 from keras_prunetrain.graph.tracing.tracers import code_tracer
 from keras_prunetrain.internals.compatibility import require_support, require_tensorflow
@@ -61,6 +61,9 @@ class FlatGraph:
             self._trace_model(model, example)
             return
         shapes = [x.shape for x in model.inputs]
+        if input_shapes is None and len(latest := leaves(example.inputs)) == len(shapes):
+            pairs = zip(model.inputs, latest, strict=True)
+            input_shapes = [(other if is_open_text(x) else x).shape for x, other in pairs]
         if input_shapes is not None and list(map(len, input_shapes)) == list(map(len, shapes)):
             shapes = [
                 tuple(known or seen for known, seen in zip(shape, real, strict=True))
