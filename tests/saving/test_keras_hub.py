@@ -1,15 +1,16 @@
-"""keras-hub's tasks and backbones come back with their classes and preprocessors."""
+"""keras-hub's tasks and backbones come back whole, and work with every public function."""
 
 import keras
 import numpy as np
 import pytest
 import tensorflow as tf
 
-from keras_prunetrain import PruneTrainCallback
+from keras_prunetrain import PruneTrainCallback, analyze, prune
 from keras_prunetrain.data.bundled import read_sample
 from tests.helpers import finish, start
 from tests.saving import ways_out
 from tests.saving.ways_out import assert_comes_back, assert_same
+from tests.zoo import uses
 
 hub = pytest.importorskip("keras_hub")
 pytestmark = pytest.mark.cv
@@ -17,6 +18,7 @@ pytestmark = pytest.mark.cv
 PIXELS = np.random.default_rng(0).uniform(0, 255, (32, 20, 20, 3)).astype("float32")
 TEXTS = np.array(["the quick fox", "a slow dog", "the dog", "a quick slow fox"] * 8, object)
 LABELS = np.arange(32) % 2
+TOKENS = np.random.default_rng(0).integers(1, 50, (32, 8), "int32")
 
 
 def resnet():
@@ -44,10 +46,12 @@ def bert():
     "make",
     [resnet, *(pytest.param(make, marks=pytest.mark.slow) for make in (vit, bert))],
 )
-def test_a_task_and_its_backbone_by_every_way_out(make, tmp_path):
-    task, x = make(), tf.constant(TEXTS if make is bert else PIXELS)
-    logs = task.fit(x, LABELS, batch_size=4, callbacks=[PruneTrainCallback()], verbose=0).history
+def test_a_task_and_its_backbone(make, tmp_path, monkeypatch):
+    uses.use_fast_clock(monkeypatch)
+    task, x, callback = make(), tf.constant(TEXTS if make is bert else PIXELS), PruneTrainCallback()
+    logs = task.fit(x, LABELS, batch_size=4, callbacks=[callback], verbose=0).history
     assert logs["flops_ratio"][-1] <= 0.5
+    uses.assert_is_described(task, callback, tmp_path)
 
     def answers(model):
         assert type(model.backbone) is type(task.backbone)
@@ -67,6 +71,74 @@ def test_a_task_and_its_backbone_by_every_way_out(make, tmp_path):
     served = tf.saved_model.load(tmp_path / "export")
     typed = keras.tree.map_structure(lambda x, spec: tf.cast(x, spec.dtype), inputs, task.input)
     assert_same(served.serve(typed), task(inputs))
+
+    uses.assert_is_copied(task, typed, tmp_path)
+    uses.assert_meets_further_budgets(task, (x, LABELS), tmp_path)
+
+
+def test_text_is_as_long_as_the_model_says():
+    task = bert()
+    task.preprocessor.sequence_length = 6
+    for model, length in ((task, 6), (task.backbone, 8)):
+        account = analyze(model)
+        assert account.input_shapes == ((length,),)
+        assert not any("can't be traced" in reason for reason in account.protected.values())
+
+
+LANGUAGE_MODELS = {
+    "GPT2CausalLM": {"num_layers": 2, "num_heads": 4, "max_sequence_length": 8},
+    "LlamaCausalLM": {"num_layers": 1, "num_query_heads": 4, "num_key_value_heads": 2},
+    "BartSeq2SeqLM": {"num_layers": 1, "num_heads": 4, "max_sequence_length": 8},
+}
+
+
+def language_model(name):
+    kind, sizes = getattr(hub.models, name), {"hidden_dim": 32, "intermediate_dim": 128}
+    return with_greedy_sampler(kind(kind.backbone_cls(50, **sizes, **LANGUAGE_MODELS[name]), None))
+
+
+def with_greedy_sampler(model):
+    model.compile("adam", sampler="greedy", jit_compile=False)
+    return model
+
+
+def inputs_of(model, count=None):
+    return {key: (TOKENS if "ids" in key else TOKENS * 0 + 1)[:count] for key in model.input}
+
+
+def assert_generates(model):
+    """With its cache, it must choose the tokens that a plain call does."""
+    x, side = inputs_of(model, 2), "decoder_" if "decoder_token_ids" in model.input else ""
+    prompt = {**x, f"{side}padding_mask": np.tile(np.arange(8) < 3, (2, 1))}
+    written = model.generate(prompt, stop_token_ids=None)[f"{side}token_ids"]
+    logits = model({**x, f"{side}token_ids": written})
+    np.testing.assert_array_equal(np.argmax(logits, -1)[:, 2:-1], written[:, 3:])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", LANGUAGE_MODELS)
+def test_a_language_model_goes_on_generating(name, tmp_path, monkeypatch):
+    uses.use_fast_clock(monkeypatch)
+    model, callback = language_model(name), PruneTrainCallback()
+    assert_generates(model)  # From here on, it has a traced function for that.
+    logs = model.fit(
+        inputs_of(model), TOKENS, batch_size=4, callbacks=[callback], verbose=0
+    ).history
+    assert logs["flops_ratio"][-1] <= 0.5
+    assert_generates(model)
+    assert_generates(with_greedy_sampler(ways_out.keras_file(model, None, tmp_path)))
+    if name != "GPT2CausalLM":
+        return
+
+    for way in (ways_out.weights_file, ways_out.preset):
+        assert_generates(with_greedy_sampler(way(model, lambda: language_model(name), tmp_path)))
+    copy = prune(model)
+    copy.set_weights([-weight for weight in copy.get_weights()])
+    assert_generates(copy)  # With its own weights.
+    uses.assert_is_described(model, callback, tmp_path)
+    uses.assert_is_copied(model, inputs_of(model, 4), tmp_path)
+    uses.assert_meets_further_budgets(model, (inputs_of(model), TOKENS), tmp_path)
+    assert_generates(model)
 
 
 IN_A_NEW_PROCESS = """

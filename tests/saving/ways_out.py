@@ -4,6 +4,7 @@ Each takes the model, a function that makes its dense definition, and an empty f
 """
 
 import copy
+import functools
 import pickle
 
 import keras
@@ -85,22 +86,23 @@ def assert_comes_back(model, make, outputs, folder, ways=ALL, dense=None):
     Returns the models that came back, by the way's name.
     """
 
-    def travel(traveller, way, name):
+    def travel(traveller, expected, way, name):
         (place := folder / f"{name}_{way.__name__}").mkdir()
         back = way(traveller, make, place)
-        assert_same(outputs(back), outputs(traveller))
+        assert_same(outputs(back), expected)
         assert type(back) is type(traveller)
         return back
 
-    returned = {}
+    returned, expected, whole = {}, outputs(model), functools.cache(dense or make)
     for way in ways:
         try:
-            returned[way.__name__] = travel(model, way, "pruned")
+            returned[way.__name__] = travel(model, expected, way, "pruned")
         except Exception as error:
             try:
-                travel((dense or make)(), way, "dense")
+                travel(whole(), outputs(whole()), way, "dense")
             except Exception:
                 continue
             error.add_note(f"The dense model survives `{way.__name__}`.")
             raise
+    assert_same(outputs(model), expected)
     return returned

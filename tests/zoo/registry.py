@@ -29,8 +29,10 @@ class Entry:
         model = self.make()
         if hasattr(model, "compile_for_test"):
             model.compile_for_test()
+        elif self.targets is None:
+            model.compile("adam")
         else:
-            model.compile("adam", None if self.targets is None else "mse")
+            model.compile("adam", "mse", metrics=["mae"])
         return model
 
     def served(self, model):

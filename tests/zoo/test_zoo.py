@@ -1,25 +1,22 @@
-"""Every model of the zoo trains to half its FLOPs, and comes back by every way out."""
-
-import warnings
+"""Every model of the zoo trains to half its FLOPs, comes back by every way out, and works with
+every public function."""
 
 import keras
 import numpy as np
 import pytest
 
-from keras_prunetrain import PruneTrainCallback, analyze
+from keras_prunetrain import PruneTrainCallback
 from tests.helpers import finish, served, start
 from tests.saving import ways_out
 from tests.saving.ways_out import assert_comes_back, assert_same
-from tests.zoo import convolutional, tasks, trainers, transformers  # noqa: F401
+from tests.zoo import convolutional, tasks, text, trainers, transformers, uses  # noqa: F401
 from tests.zoo.registry import ZOO
 
 QUICK = ("block_layers", "GAN")
 
 
 def train(model, data):
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", module="keras_prunetrain")
-        warnings.filterwarnings("error", "Gradients do not exist")
+    with uses.strictly():
         callback = PruneTrainCallback()
         history = model.fit(*data, batch_size=8, epochs=3, verbose=0, callbacks=[callback]).history
     assert all(np.isfinite(values).all() for values in history.values())
@@ -30,11 +27,11 @@ def train(model, data):
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in ZOO]
 )
-def test_zoo(name, tmp_path):
+def test_zoo(name, tmp_path, monkeypatch):
+    uses.use_fast_clock(monkeypatch)
     entry = ZOO[name]
     model, data = entry.compiled(), entry.data()
-    log = train(model, data).run_log
-    assert analyze(model).flops == log["epochs"][-1]["cost"]["flops"]
+    uses.assert_is_described(model, train(model, data), tmp_path)
     x, network = data[0][:4], entry.served(model)
     expected = network(x)
 
@@ -42,7 +39,8 @@ def test_zoo(name, tmp_path):
         return entry.served(whole)(x)
 
     def dense():
-        (whole := entry.compiled()).fit(*data, batch_size=32, verbose=0)
+        (whole := entry.compiled()).run_eagerly = True  # One step doesn't repay a trace.
+        whole.fit(*data, batch_size=32, verbose=0)
         return whole
 
     returned = assert_comes_back(model, entry.make, outputs, tmp_path, ways_out.FILES, dense)
@@ -52,6 +50,14 @@ def test_zoo(name, tmp_path):
     signature = [keras.InputSpec(shape=(None, *x.shape[1:]), dtype=x.dtype.name)]
     network.export(tmp_path / "export", verbose=False, input_signature=signature)
     assert_same(served(tmp_path / "export", x), expected)
+    if hasattr(model, "token_by_token"):
+        for each in (model, *returned.values()):
+            assert_same(each.token_by_token(x), expected)
+
+    uses.assert_is_copied(network, x, tmp_path)
+    # Its teacher has random weights, so the whole looks untrained.
+    options = {"pretrained": True} if name == "Distiller" else {}
+    uses.assert_meets_further_budgets(model, data, tmp_path, entry.targets is not None, **options)
 
 
 def test_the_zoo_is_as_large_as_the_docs_say():
