@@ -7,8 +7,6 @@ from typing import Any
 import keras
 from keras.src.models.functional import Functional, functional_like_constructor
 
-from keras_prunetrain.internals.native import TRACKING
-
 # Where a model keeps its `Architecture`.
 OWNER = "_prunetrain_architecture"
 # Where it keeps the optimizers that its `train_step` uses.
@@ -17,6 +15,20 @@ USED = "_prunetrain_optimizers"
 OWN_NOTES = (OWNER, USED)
 # Where a model, or a layer of the user's, keeps its `History`.
 HISTORY = "_prunetrain_history"
+# What TensorFlow notes on an object for its checkpoints. They are listed in full, as other
+# attributes begin in the same way, such as keras-hub's `_self_attention_layer`.
+TRACKING = frozenset(
+    {
+        "_self_name_based_restores",
+        "_self_saveable_object_factories",
+        "_self_setattr_tracking",
+        "_self_tracked_trackables",
+        "_self_unconditional_checkpoint_dependencies",
+        "_self_unconditional_deferred_dependencies",
+        "_self_unconditional_dependency_names",
+        "_self_update_uid",
+    }
+)
 # What `compile` makes for the loss and the metrics.
 COMPILED = ("_compile_loss", "_compile_metrics", "_loss_tracker")
 # Traces that a model makes of itself when it needs them. The last is keras-hub's.

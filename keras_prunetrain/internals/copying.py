@@ -7,8 +7,8 @@ from typing import Any
 
 import keras
 
-from keras_prunetrain.internals.classes import COMPILED, FUNCTIONS, OWN_NOTES, take_class
-from keras_prunetrain.internals.native import TABLES, TRACKING
+from keras_prunetrain.internals.classes import COMPILED, FUNCTIONS, OWN_NOTES, TRACKING, take_class
+from keras_prunetrain.internals.native import TABLES
 from keras_prunetrain.internals.nodes import (
     assemble,
     graph_of,

@@ -8,20 +8,6 @@ TENSORS: tuple[Any, ...]
 SHAPES: tuple[Any, ...] = ()
 TABLES: tuple[Any, ...] = ()
 FILE_ERRORS: tuple[Any, ...] = ()
-# What TensorFlow notes on an object for its checkpoints. They are listed in full, as other
-# attributes begin in the same way, such as keras-hub's `_self_attention_layer`.
-TRACKING = frozenset(
-    {
-        "_self_name_based_restores",
-        "_self_saveable_object_factories",
-        "_self_setattr_tracking",
-        "_self_tracked_trackables",
-        "_self_unconditional_checkpoint_dependencies",
-        "_self_unconditional_deferred_dependencies",
-        "_self_unconditional_dependency_names",
-        "_self_update_uid",
-    }
-)
 
 if keras.backend.backend() == "tensorflow":
     import tensorflow as tf

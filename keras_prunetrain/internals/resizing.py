@@ -9,9 +9,10 @@ import keras
 import numpy as np
 from keras.src.utils.python_utils import is_default
 
+from keras_prunetrain.internals.classes import TRACKING
 from keras_prunetrain.internals.copying import twin
 from keras_prunetrain.internals.journal import Journal
-from keras_prunetrain.internals.native import SHAPES, TENSORS, TRACKING
+from keras_prunetrain.internals.native import SHAPES, TENSORS
 
 # Where a stock layer keeps an argument under another name.
 _ATTRIBUTES = {

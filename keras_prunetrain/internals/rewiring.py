@@ -8,9 +8,9 @@ from keras.src.ops.function import map_graph
 from keras.src.ops.node import KerasHistory
 from keras.src.ops.symbolic_arguments import SymbolicArguments
 
+from keras_prunetrain.internals.classes import TRACKING
 from keras_prunetrain.internals.copying import map_nested
 from keras_prunetrain.internals.journal import Journal
-from keras_prunetrain.internals.native import TRACKING
 from keras_prunetrain.internals.nodes import deep_recursion, node_arguments
 
 _GRAPH = ("_nodes", "_nodes_by_depth", "_operations", "_operations_by_depth")

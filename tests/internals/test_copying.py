@@ -7,7 +7,7 @@ import tensorflow as tf
 from keras import layers
 
 from keras_prunetrain import prune, register_rule
-from keras_prunetrain.internals.native import TRACKING
+from keras_prunetrain.internals.classes import TRACKING
 from tests.helpers import chain, images, kill, residual, zero
 
 X = images(4)[0]
