@@ -15,6 +15,8 @@ from keras_prunetrain.saving.checkpoint_migration import EARLIER_DEFAULTS
 DATA_SIZE, DATA, WEIGHTS = "the data", "data fingerprint", "weights fingerprint"
 DATA_FLAGS = ("dataset", "validation_fraction", "max_examples")
 BUDGETS_FORMAT = "the budgets' format"
+# Only in a run whose preset needs it, so that other runs keep their `key`.
+SCALING = "the pixels' scaling"
 _PRECISION = "--precision"
 
 
@@ -61,7 +63,7 @@ def _comparable(identity: dict[str, Any]) -> dict[str, Any]:
 
 
 def differences(stored: dict[str, Any], identity: dict[str, Any]) -> list[str]:
-    before, now = _comparable(stored), _comparable(identity)
+    before, now = {SCALING: None, **_comparable(stored)}, _comparable(identity)
     return [name for name in now if name in before and before[name] != now[name]]
 
 
@@ -78,6 +80,12 @@ def check_same(stored: dict[str, Any], identity: dict[str, Any], folder: Path) -
         cause = f"other settings: {', '.join(listed)}"
     elif BUDGETS_FORMAT in changed:
         cause = f"another --export: its budgets apply to {stored[BUDGETS_FORMAT]}"
+    elif SCALING in changed:
+        cause = "another scaling of the pixels" + (
+            ": its preset's has changed"
+            if SCALING in stored
+            else ": the release that began it didn't give this preset its own"
+        )
     else:
         cause = "other weights to start from: their file or preset has changed"
     raise ValueError(

@@ -44,6 +44,7 @@ class Origin:
 
     Attributes:
         fingerprint: A hash of the weights that the run starts from, if a file holds them.
+        scaling: A preset's scaling of the pixels, if keras-hub alone wouldn't give it that.
     """
 
     def __init__(self, flags: Any, as_imagenet: bool = True) -> None:
@@ -56,6 +57,7 @@ class Origin:
         self.name = network_name(flags)
         source = self._given if self._task is None else self._task.backbone
         self.fingerprint = _fingerprint(source, flags.weights)
+        self.scaling = None if self._task is None else hub.supplied_scaling(self._task)
 
     def image_size(self, sizes: Sizes) -> int | None:
         """The side that suits the network; `None` leaves it to the data."""

@@ -47,6 +47,8 @@ def run(flags: Any, strategy: Any, folder: Path) -> None:
     earlier = (stored or {}).get(EARLIER_DEFAULTS, {})
     origin, data, start = _prepare(flags, strategy, earlier)
     config = identity.of_run(flags, data, origin.fingerprint, earlier)
+    if origin.scaling is not None:
+        config[identity.SCALING] = origin.scaling
 
     workplace, replacement = folder, replacing.subfolder(folder, identity.key(config))
     continues = stored is not None and not identity.differences(stored, config)

@@ -59,8 +59,7 @@ def read_metric(
         batches = () if pool is None else _batches(pool, model, validation, mixed_up)
         groups = _group_totals(copy, order, batches)
         if pool is None or (pool.share != 1 and not mixed_up):
-            # A keras-hub task's own method would preprocess the data a second time.
-            keras.Model.evaluate(copy, **validation, verbose=0)
+            copy.evaluate(**validation, verbose=0)
         if (found := first_metric(copy, order)) is None:
             return None
         name, metric = found
@@ -97,7 +96,7 @@ def _group_totals(copy: Any, order: dict[str, Any], batches: Iterable[Batch]) ->
     copy.reset_metrics()
     with overridden(copy, reset_metrics=lambda: None):
         for index, batch in enumerate(batches):
-            keras.Model.test_on_batch(copy, *batch)
+            keras.Model.test_on_batch(copy, *batch)  # A keras-hub task would preprocess it.
             if (found := first_metric(copy, order)) is None:
                 break
             now = [variable.numpy() for variable in found[1].variables]

@@ -10,6 +10,7 @@ import keras
 from keras_prunetrain.backends.inference import median_seconds, prediction
 from keras_prunetrain.backends.primitives import traced
 from keras_prunetrain.graph.cost import variable_bytes
+from keras_prunetrain.internals.trainer import overrides
 from keras_prunetrain.measuring.probes import Probe, Shape
 
 
@@ -37,6 +38,11 @@ class Runtime:
 
     def load(self, model: Any, inputs: Any) -> Loaded:
         """`model` is a copy, and `inputs` has the specs of a batch."""
+        if not overrides(model, "call"):
+            raise ValueError(
+                f"'{model.name}' has no `call`, so it has no latency to measure. Give it one that "
+                "runs the network that you will ship, or use `target_flops` or `target_size`."
+            )
         _warn_if_one_image_is_slow()
         return Loaded(prediction(model, inputs)(1), variable_bytes(model.weights))
 

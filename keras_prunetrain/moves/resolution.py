@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator
+from fractions import Fraction
 from functools import cache, partial
 
 import numpy as np
@@ -19,6 +20,8 @@ from keras_prunetrain.moves.base import Move, Scene
 # of a side, bilinear resizing skips pixels.
 SIZE_STEP = 32
 SMALLEST_SCALE = 0.5
+# A model for any size scales blocks of pixels, at a cost that grows with their area.
+LARGEST_BLOCK = 8
 # A size is tried only if it leaves the features of this many images this close; see `drift`.
 # On photos, EfficientNet-Lite0 gains at 0.17 (224 to 160 pixels), and loses at 0.23 (128 to 96).
 DRIFT_EXAMPLES = 64
@@ -30,7 +33,7 @@ TOLERANCE = 0.05
 
 
 class SmallerImages(Move):
-    """The model gets a `Resizing` layer, so it takes the same images as before."""
+    """The model resizes them itself: to one size, or by one ratio if it takes any size."""
 
     name = "resolution"
     otherwise = "kept the images' size"
@@ -52,8 +55,8 @@ class SmallerImages(Move):
         shares = [max(0.0, x.allowed - x.slack) / x.objective.cost(graph) for x in limits]
         if stem is None or not (sizes := list(smaller_sizes(stem.size, min(shares, default=1)))):
             return
-        if not stem.is_fixed:
-            raise Doubt("the model takes any size. To let them shrink, give its input a shape")
+        if not stem.is_fixed and not (sizes := list(_in_proportion(stem.size, sizes))):
+            raise Doubt("the model takes any size, and no simple ratio suits these")
         draw = judge.draw(TRIAL_EXAMPLES)
         full = cache(partial(judge.score_features, graph, draw))
         doubt = Doubt("smaller ones change the features too much")
@@ -113,6 +116,14 @@ def smaller_sizes(size: Size, least_share: float) -> Iterator[Size]:
     for side in (n for n in range(SIZE_STEP, short, SIZE_STEP) if n >= least * short):
         height, width = (SIZE_STEP * round(n * side / short / SIZE_STEP) for n in size)
         yield height, width
+
+
+def _in_proportion(size: Size, sizes: list[Size]) -> Iterator[Size]:
+    """What becomes of `size` at each ratio of the short sides, where that is a simple one."""
+    for smaller in sizes:
+        new, old = Fraction(min(smaller), min(size)).as_integer_ratio()
+        if old <= LARGEST_BLOCK:
+            yield size[0] // old * new, size[1] // old * new
 
 
 def drift(before: np.ndarray, after: np.ndarray) -> float:

@@ -29,6 +29,8 @@ class Edits:
         bypasses: An add's node: the operand that goes, and the offset that it leaves, if any.
         skips: A skipped layer's node: nothing more.
         resizes: The node that takes the images: their new height and width, and data format.
+        scalings: The same in a model for any size: each side goes to the first number over the
+            second.
         hollows: A layer: its channel axis if it ends its branch, else `None`.
         variables: A variable: its `Axes`.
         tensors: A symbolic tensor: its `Narrowing`.
@@ -40,6 +42,7 @@ class Edits:
     bypasses: dict[int, tuple[Any, tuple[int, Any]]] = field(default_factory=dict)
     skips: dict[int, tuple[Any, None]] = field(default_factory=dict)
     resizes: dict[int, tuple[Any, tuple[int, int, str]]] = field(default_factory=dict)
+    scalings: dict[int, tuple[Any, tuple[int, int, str]]] = field(default_factory=dict)
     hollows: dict[int, tuple[Any, int | None]] = field(default_factory=dict)
     variables: dict[int, tuple[Any, Axes]] = field(default_factory=dict)
     tensors: dict[int, tuple[Any, Narrowing]] = field(default_factory=dict)

@@ -53,6 +53,22 @@ def resizing_layer(stem: Any, height: int, width: int, data_format: str) -> Any:
     return keras.layers.Resizing(height, width, data_format=data_format, name=name, dtype=dtype)
 
 
+def scaled_images(new: int, old: int, data_format: str, images: Any) -> Any:
+    """Symbolic images of any size, resized bilinearly so that `old` pixels become `new`.
+
+    No stock layer takes a ratio, and one of ours would be needed wherever the file is loaded. So a
+    constant kernel resizes each block of pixels. What doesn't fill a last block is cropped.
+    """
+    centres = (np.arange(new) + 0.5) * old / new - 0.5
+    shares = np.maximum(1 - np.abs(np.arange(old)[:, None] - centres), 0)
+    channels = np.eye(images.shape[-1 if data_format == "channels_last" else 1])
+    kernel = np.einsum("ia,jb,cd->ijcabd", shares, shares, channels).astype("float32")
+    kernel = kernel.reshape(old, old, len(channels), -1)
+    images = images if images.dtype == "float32" else keras.ops.cast(images, "float32")
+    blocks = keras.ops.conv(images, kernel, old, data_format=data_format)
+    return blocks if new == 1 else keras.ops.depth_to_space(blocks, new, data_format)
+
+
 def offset_layer(name: str, offset: list[Any] | None, dtype: Any) -> Any:
     """What takes the place, and the name, of an add that has lost its residual branch."""
     if offset is None:

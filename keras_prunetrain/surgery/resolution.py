@@ -1,6 +1,7 @@
 """The edits that make a model shrink its images itself, before its first convolution."""
 
 from collections.abc import Iterator
+from fractions import Fraction
 from typing import Any
 
 from keras_prunetrain.graph.flatten import FlatGraph
@@ -30,7 +31,11 @@ def resizing_edits(flat: FlatGraph, stem: Stem, size: Size, handles: list[Any]) 
     """Each must be made before the next is asked for."""
     if not _suits_handles(flat, stem, handles):
         raise ValueError("Another model on the same layers needs the maps at their present size.")
-    yield Edits(resizes={id(stem.node): (stem.node, (*size, stem.data_format))})
+    if stem.is_fixed:
+        yield Edits(resizes={id(stem.node): (stem.node, (*size, stem.data_format))})
+    else:
+        ratio = Fraction(min(size), min(stem.size)).as_integer_ratio()
+        yield Edits(scalings={id(stem.node): (stem.node, (*ratio, stem.data_format))})
     flat = FlatGraph(flat.model, [tensor.size for tensor in flat.inputs])
     for axis in (1, 2, 3):
         changes = {

@@ -1,6 +1,7 @@
 """The one path to a smaller network: the same objects, changed in place."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import keras
@@ -31,6 +32,7 @@ from keras_prunetrain.surgery.layers import (
     passing_layer,
     remake,
     resizing_layer,
+    scaled_images,
 )
 from keras_prunetrain.surgery.scripts import Script, read_script, symbols_in, write_script
 
@@ -110,12 +112,13 @@ class Shrinking:
             self._bypass(node, operand, offset)
         for node, _ in edits.skips.values():
             self._skip(node, handles)
-        for node, arguments in edits.resizes.values():
-            layer = resizing_layer(node.operation, *arguments)
+        inserted = [(x, resizing_layer(x.operation, *own)) for x, own in edits.resizes.values()]
+        inserted += [(x, partial(scaled_images, *own)) for x, own in edits.scalings.values()]
+        for node, layer in inserted:
             for each in all_nodes(node.operation):  # Also those of handles, and former ones.
                 self._rewired.add(id(each))
                 rewiring.insert_before(each, layer, structure)
-        if edits.bypasses or edits.skips or edits.resizes:
+        if edits.bypasses or edits.skips or inserted:
             self._remap(handles, structure)
 
         for key, (variable, axes) in edits.variables.items():

@@ -114,7 +114,7 @@ def make_engine(
         raise ValueError(
             f"`batch_size` must be a multiple of the {replicas} replicas. Received: {batch_size}"
         )
-    first = source.dataset(batch_size, 0)
+    first = _preprocessed(model, source.dataset(batch_size, 0))
     spec = FitSpec(
         first.element_spec,
         batch_size,
@@ -122,18 +122,32 @@ def make_engine(
         source.length(first),
         may_stop_early(callbacks),
         from_source=True,
-        validation=_for_evaluate(held_out, batch_size, epochs - 1),
+        validation=_for_evaluate(model, held_out, batch_size, epochs - 1),
         training=adapter_of(callbacks[0]).pool,
         schedules=schedules_in(callbacks),
     )
     return adapter_of(callbacks[0]).engine_for(model, spec)
 
 
-def _for_evaluate(held_out: Any, batch_size: int, epoch: int) -> Callable[[], Any] | None:
-    if isinstance(held_out, DataSource):
-        return lambda: {"x": held_out.dataset(batch_size, epoch, is_whole=True)}
-    x, y, weights = keras.utils.unpack_x_y_sample_weight(held_out)
-    return None if x is None else lambda: {"x": x, "y": y, "sample_weight": weights}
+def _preprocessed(model: Any, data: Any) -> Any:
+    """A dataset or a tuple of arrays, as a keras-hub task's `fit` hands it to the step."""
+    if not hasattr(model, "preprocess_samples"):
+        return data
+    if hasattr(data, "element_spec"):
+        return data.map(model.preprocess_samples)
+    return model.preprocess_samples(*keras.utils.unpack_x_y_sample_weight(data))
+
+
+def _for_evaluate(
+    model: Any, held_out: Any, batch_size: int, epoch: int
+) -> Callable[[], Any] | None:
+    def arguments() -> dict[str, Any]:
+        is_source = isinstance(held_out, DataSource)
+        data = held_out.dataset(batch_size, epoch, is_whole=True) if is_source else held_out
+        x, y, weights = keras.utils.unpack_x_y_sample_weight(_preprocessed(model, data))
+        return {"x": x, "y": y, "sample_weight": weights}
+
+    return None if held_out is None else arguments
 
 
 class _PhaseOver(Exception):

@@ -9,6 +9,7 @@ from keras_prunetrain import PruneTrainCallback, analyze, build_model, load_weig
 from keras_prunetrain.graph.stem import find_stem
 from keras_prunetrain.moves.resolution import smaller_sizes
 from keras_prunetrain.surgery.architecture import Architecture
+from keras_prunetrain.surgery.layers import scaled_images
 from tests.helpers import LOSS, assert_exports
 from tests.pretrained import as_trained, body_layers, classifier, smooth_images
 
@@ -107,10 +108,34 @@ def test_earlier_weights_bring_their_resolution_back_even_at_the_same_widths(tmp
 
 
 @pytest.mark.usefixtures("lenient")
-def test_a_model_for_any_size_stays_one(tmp_path, capsys):
-    train(model := classifier(size=None))
-    assert resolution(model) is None and "the model takes any size" in capsys.readouterr().out
+def test_a_model_for_any_size_scales_every_size_alike(tmp_path):
+    model = classifier(size=None)
+    first, dense = model.get_weights(), model(X)
+    assert train(model) <= 0.2
+    maps = keras.Model(model.input, model.get_layer("stem").output)
+    assert maps(np.ones((1, 64, 512, 3), "float32")).shape[1:3] == (8, 64)
+    model.save(tmp_path / "model.keras")
+    loaded = keras.models.load_model(tmp_path / "model.keras")
+    for other in (loaded, load_weights(classifier(size=None), tmp_path / "model.keras")):
+        np.testing.assert_allclose(other(X[:, :51]), model(X[:, :51]), atol=1e-5)
+    with pytest.warns(UserWarning, match="larger network"):
+        model.set_weights(first)
+    assert np.array_equal(model(X), dense)
 
+
+def test_a_ratio_gives_what_bilinear_resizing_does(tmp_path):
+    images = keras.Input((None, None, 3))
+    model = keras.Model(images, layers.Identity()(scaled_images(5, 7, "channels_last", images)))
+    x = np.random.default_rng(0).random((2, 28, 43, 3), "float32")
+    expected = keras.ops.image.resize(x[:, :, :42], (20, 30))
+    model.save(tmp_path / "model.keras")
+    assert_exports(
+        keras.models.load_model(tmp_path / "model.keras"), tmp_path / "export", x, expected
+    )
+
+
+@pytest.mark.usefixtures("lenient")
+def test_a_base_for_any_size_stays_one(tmp_path):
     train(model := around_a_base_for_any_size())
     larger = np.ones((1, 256, 256, 3), "float32")
     assert resolution(model) == [32, 32] and model.get_layer("base")(larger).shape[1] == 8
