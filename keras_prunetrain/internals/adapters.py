@@ -42,19 +42,22 @@ def arrays_in(adapter: Any) -> Arrays | None:
     return Arrays(adapter._num_samples, data, adapter._shuffle not in (False, None, "batch"))
 
 
-def rows_of(arrays: Any, indices: np.ndarray) -> Any:
-    """Those examples, as NumPy arrays of the types that `fit` would give them."""
+def row_taker(arrays: Any) -> Callable[[np.ndarray], Any]:
+    """From indices to those examples, as NumPy arrays of the types that `fit` would give them."""
 
-    def rows(array: Any) -> np.ndarray:
-        chosen: Any = indices
-        if isinstance(array, np.ndarray):  # Keras would first convert all of it.
-            array, chosen = array[indices], slice(None)
-            if array.dtype.kind in "OU":
-                return array.astype(object)
-        sliceable = array_slicing.convert_to_sliceable(array)
-        return np.asarray(sliceable.convert_to_numpy(sliceable[chosen]))
+    def sliceable(x: Any) -> Any:  # Of a NumPy array, Keras would first convert all.
+        return (
+            x if x is None or isinstance(x, np.ndarray) else array_slicing.convert_to_sliceable(x)
+        )
 
-    return keras.tree.map_structure(lambda x: None if x is None else rows(x), arrays)
+    def rows(indices: np.ndarray, x: Any) -> np.ndarray | None:
+        if not isinstance(x, np.ndarray):
+            return None if x is None else np.asarray(x.convert_to_numpy(x[indices]))
+        kinds = {"U": object, "f": keras.config.floatx()}
+        return x[indices].astype(kinds.get(x.dtype.kind, x.dtype), copy=False)
+
+    ready = keras.tree.map_structure(sliceable, arrays)
+    return lambda indices: keras.tree.map_structure(partial(rows, indices), ready)
 
 
 def batches_by_index(adapter: Any) -> tuple[int, Callable[[int], Any], bool] | None:

@@ -10,7 +10,7 @@ from scipy.optimize import minimize
 from keras_prunetrain.backends import SplitModel
 from keras_prunetrain.graph.head import Head
 from keras_prunetrain.judging.doubt import Doubt
-from keras_prunetrain.judging.sample import FOLDS, Examples
+from keras_prunetrain.judging.examples import FOLDS, Examples
 from keras_prunetrain.policy.plan import Prunable
 
 # The spread of its outputs that the fit expects, which sets how far its kernels are held down.

@@ -13,8 +13,9 @@ from keras_prunetrain.graph.head import Head, find_head
 from keras_prunetrain.internals.strategy import strategy_of
 from keras_prunetrain.internals.trainer import overrides
 from keras_prunetrain.judging.doubt import Doubt, doubting
+from keras_prunetrain.judging.examples import Draw, Examples
 from keras_prunetrain.judging.head_fit import PRIORS, HeadFit
-from keras_prunetrain.judging.sample import Draw, Examples, Sample
+from keras_prunetrain.judging.sample import Sample
 from keras_prunetrain.policy.plan import Prunable
 from keras_prunetrain.surgery.architecture import Architecture
 
@@ -64,7 +65,6 @@ class Judge:
 
     Attributes:
         latest: The score of the model as it stands, if that is known.
-        new_head: The untrained head that the model began with, if any.
     """
 
     def __init__(
@@ -76,7 +76,11 @@ class Judge:
         self._total = partial(sum_over_workers, self._strategy)
         self._fits: dict[Any, HeadFit] = {}
         self.latest: Score | None = None
-        self.new_head = find_head(graph)
+
+    @cached_property
+    def new_head(self) -> Head | None:
+        """The untrained head that the model began with. A draw notes it before any move acts."""
+        return find_head(self._graph)
 
     @cached_property
     def sample(self) -> Sample:

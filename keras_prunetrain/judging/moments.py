@@ -8,7 +8,7 @@ import numpy as np
 from keras_prunetrain.backends import forward_kernels, moments_at, sum_over_workers, worker_count
 from keras_prunetrain.internals.strategy import strategy_of
 from keras_prunetrain.judging.doubt import doubting
-from keras_prunetrain.judging.sample import Draw
+from keras_prunetrain.judging.examples import Draw
 from keras_prunetrain.policy.plan import Prunable
 
 # They are taken from this many images or sequences, or from that many plain vectors.

@@ -41,12 +41,8 @@ class Pool:
     @classmethod
     def of_arrays(cls, arrays: adapters.Arrays) -> "Pool":
         _require_dense(data := arrays.data)
-        return cls(
-            arrays.length,
-            lambda indices: adapters.rows_of(data, indices),
-            lambda indices: adapters.rows_of(data[1:], indices),
-            is_shuffled=arrays.is_shuffled,
-        )
+        take, targets = adapters.row_taker(data), adapters.row_taker(data[1:])
+        return cls(arrays.length, take, targets, is_shuffled=arrays.is_shuffled)
 
     @classmethod
     def of_batches(cls, batches: Iterable[Any], share: float | None) -> "Pool":

@@ -1,35 +1,25 @@
 """The examples that moves are fitted to and judged on."""
 
-import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
-import keras
 import numpy as np
 
 from keras_prunetrain.backends import Feed
 from keras_prunetrain.fit_spec import FitSpec
-from keras_prunetrain.graph.example import filled, leaves
-from keras_prunetrain.internals import adapters
+from keras_prunetrain.graph.example import leaves
 from keras_prunetrain.internals.trainer import overrides
-from keras_prunetrain.judging.doubt import Doubt, doubting
+from keras_prunetrain.judging.doubt import Doubt
+from keras_prunetrain.judging.examples import FOLDS, Draw, Examples
 from keras_prunetrain.judging.labels import Classes, has_a_trend
 from keras_prunetrain.judging.pool import (
-    KEPT_BYTES,
     Batch,
     Pool,
-    as_batch,
     bytes_of,
-    form_of,
-    rows,
-    size_of,
 )
+from keras_prunetrain.judging.sources import training_pool, validation_pool
 from keras_prunetrain.policy.plan import Prunable
 
-# A move is fitted to all but one of this many parts, and judged on that.
-FOLDS = 4
 # The labels that are read to find the rare classes, unless few examples take more.
 LABEL_BYTES = 2**23
 # A class with fewer examples than this is barely covered.
@@ -40,62 +30,11 @@ UNCOVERED = 0.05
 TREND_EXAMPLES, TREND_COLUMNS = 1024, 64
 
 
-@dataclass(frozen=True, eq=False)
-class Examples:
-    """Some of a pool's examples.
-
-    Attributes:
-        factors: What each one's weight is multiplied by, so that they stand for the whole pool.
-            `None` where the loss takes no weight for each example.
-    """
-
-    pool: Pool
-    indices: np.ndarray
-    factors: np.ndarray | None
-
-    def __len__(self) -> int:
-        return len(self.indices)
-
-    def chunks(self, size: int) -> Iterator["Examples"]:
-        """Of one size, which spares JAX compilations. What fills up the last has no weight."""
-        count = len(self)
-        places = np.arange(size * math.ceil(count / size))
-        order = np.resize(np.random.default_rng(0).permutation(count), len(places))
-        for own in np.split(places, len(places) // size):
-            scale, factors = (own < count) * len(places) / count, self.factors
-            yield Examples(
-                self.pool,
-                self.indices[order[own]],
-                None if factors is None else factors[order[own]] * scale,
-            )
-
-    def targets(self) -> tuple[Any, Any]:
-        """Their labels and their weights."""
-        labels, weights = self.pool.targets(self.indices)
-        if (factors := self.factors) is None:
-            return labels, weights
-        if weights is None:
-            return labels, factors.astype("float32")
-        scaled = [(w * factors.reshape(w.shape)).astype("float32") for w in leaves(weights)]
-        return labels, filled(weights, scaled)
-
-    def batch(self) -> Batch:
-        return self.pool.take(self.indices)[0], *self.targets()
-
-
-@dataclass(frozen=True)
-class Draw:
-    """`whole` is all that was drawn. Each of the `folds` has examples to fit to, and to judge."""
-
-    whole: Examples
-    folds: list[tuple[Examples, Examples]]
-
-
 class Sample:
     """Draws across the training data where that can be indexed, and else from its first batches.
 
-    Those are trained on later like any others. Every class and every size of weight gets its share
-    of a draw, so that a rare one with a large weight is never left out.
+    Every class and every size of weight gets its share of a draw, so that a rare one with a large
+    weight is never left out.
 
     Args:
         graph: The model's.
@@ -122,28 +61,7 @@ class Sample:
 
     @cached_property
     def _pool(self) -> Pool:
-        source = self._spec.training
-        if isinstance(source, Pool):
-            return source
-        if (arrays := adapters.arrays_in(source)) is not None:
-            return Pool.of_arrays(arrays)
-        if (indexed := adapters.batches_by_index(source)) and not indexed[2]:
-            return self._across_batches(*indexed[:2])
-        parts, is_epoch = self._feed.preview(self.size, self._spec.steps, KEPT_BYTES)
-        return Pool.of_batches(parts, 1.0 if is_epoch and self._spec.is_all_data else None)
-
-    def _across_batches(self, length: int, batch_at: Any) -> Pool:
-        taken: dict[int, Batch] = {}
-        count = weight = 0
-        for index in np.random.default_rng(0).permutation(length).tolist():
-            if (
-                weight > (KEPT_BYTES if count >= self.size else 4 * KEPT_BYTES)
-                or count > 8 * self.size
-            ):
-                break
-            taken[index] = batch = as_batch(batch_at(index))
-            count, weight = count + size_of(batch), weight + bytes_of(batch)
-        return Pool.of_batches([taken[index] for index in sorted(taken)], len(taken) / length)
+        return training_pool(self._spec, self._feed, self.size)
 
     @cached_property
     def _candidates(self) -> tuple[np.ndarray, Classes, np.ndarray | None]:
@@ -236,62 +154,36 @@ class Sample:
 
     def _check_coverage(self, drawn: Examples) -> Examples | None:
         """Raises if the pool is unlike the data. Returns validation examples, if there are any."""
-        _, classes, weights = self._candidates
-        held, counts = self._validation, classes.counts()
-        if classes.total:
-            missing = counts == 0
-            needed = (
-                classes if held is None else Classes.of(held[0].targets(held[1])[0], self._graph)
-            )
-            if held is not None and needed.total == classes.total:
-                missing &= needed.counts() > 0
-            mass = classes.counts(weights)
-            # Where weights make up for a class's rarity, a few examples can't stand for it.
-            excess = np.maximum(mass / (mass.sum() or 1) - counts / max(counts.sum(), 1), 0)
-            if missing.mean() + excess[counts < FEW].sum() > UNCOVERED:
-                raise Doubt("the first batches have few or no examples of some classes")
+        held, order = self._validation, np.zeros(0, int)
         if held is not None:
-            indices = held[1][: max(len(drawn) // 2, 2 * FOLDS)]
-            return Examples(
-                held[0], indices, None if drawn.factors is None else np.ones(len(indices))
-            )
+            order = np.random.default_rng(0).permutation(held.count)[: 4 * self.size]
+        if self._misses_classes(held and Classes.of(held.targets(order)[0], self._graph)):
+            raise Doubt("the first batches have few or no examples of some classes")
+        if held is not None:
+            order = order[: max(len(drawn) // 2, 2 * FOLDS)]
+            return Examples(held, order, None if drawn.factors is None else np.ones(len(order)))
         if self._pool.share is None and self.is_ordered:
             raise Doubt("the data is in some order, so its first batches may be unlike the rest")
         return None
 
+    def _misses_classes(self, needed: Classes | None) -> bool:
+        """Without the validation data's classes, all of the model's are `needed`."""
+        _, classes, weights = self._candidates
+        if not classes.total:
+            return False
+        counts, mass = classes.counts(), classes.counts(weights)
+        missing = counts == 0
+        if needed is not None and needed.total == classes.total:
+            missing &= needed.counts() > 0
+        if missing.any() and weights is not None and np.ptp(weights):
+            return True  # However rare it is, its weight may make up for that.
+        # Where weights do, a few examples can't stand for a class.
+        excess = np.maximum(mass / (mass.sum() or 1) - counts / max(counts.sum(), 1), 0)
+        return bool(missing.mean() + excess[counts < FEW].sum() > UNCOVERED)
+
     @cached_property
-    def _validation(self) -> tuple[Pool, np.ndarray] | None:
-        """Examples in a random order, with the form and the class weights of training's."""
-        if self._spec.validation is None or isinstance(
-            (given := self._spec.validation())["x"], Iterator
-        ):
-            return None  # A generator's batches would be missing from the user's own validation.
-        with doubting("the validation data can't be read"):
-            pool = Pool.of_validation(given, 4 * self.size)
-        like, class_weight = self._pool.take(np.arange(1)), self._spec.class_weight
-        if pool.shapes is not None or form_of(pool.take(np.arange(1))[:2]) != form_of(like[:2]):
-            return None
-
-        def conformed(data: Any, first: int) -> Any:
-            *others, labels, weights = data
-            count = size_of(data)
-            if weights is None and class_weight:
-                weights = adapters.class_weights(labels, class_weight)
-            if form_of(weights) != form_of(like[2]):
-                weights = keras.tree.map_structure(_ones, rows(like[2], np.zeros(count, int)))
-            pairs = zip(leaves((*others, labels, weights)), leaves(like[first:]), strict=True)
-            return filled(like[first:], [x.astype(model.dtype) for x, model in pairs])
-
-        own = replace(
-            pool,
-            take=lambda indices: conformed(pool.take(indices), 0),
-            targets=lambda indices: conformed(pool.targets(indices), 1),
-        )
-        return own, np.random.default_rng(0).permutation(pool.count)[: 4 * self.size]
-
-
-def _ones(array: np.ndarray | None) -> np.ndarray | None:
-    return None if array is None else np.ones_like(array)
+    def _validation(self) -> Pool | None:
+        return validation_pool(self._spec, self._pool.take(np.arange(1)), 4 * self.size)
 
 
 def _columns(array: np.ndarray) -> np.ndarray:

@@ -12,8 +12,8 @@ from keras_prunetrain.graph.example import leaves
 from keras_prunetrain.graph.stem import Size, Stem, find_stem
 from keras_prunetrain.internals.strategy import strategy_of
 from keras_prunetrain.judging.doubt import Doubt, doubting
+from keras_prunetrain.judging.examples import Draw
 from keras_prunetrain.judging.judge import SUITED, Judge, Score
-from keras_prunetrain.judging.sample import Draw
 from keras_prunetrain.moves.base import Move, Scene
 
 # Sides are multiples of this, which networks halve five times without padding. Below that share

@@ -32,7 +32,6 @@ class Budget(Policy):
         recovery: The epochs in which a network should get over its cut.
     """
 
-    prunes = True
     recovery = 1.0
 
     def __init__(
@@ -57,6 +56,12 @@ class Budget(Policy):
         if not is_alone:
             self.limits.require_reachable(graph)
         self.start_over(graph, timeline.start)
+
+    @property
+    def prunes(self) -> bool:
+        """A budget of all the FLOPs without a penalty asks only for the moves."""
+        is_whole = self._share == 1 and len(self.limits.each) == 1
+        return not is_whole or self.settings.penalty_ratio > 0
 
     def _reachable(self, share: float) -> float:
         floor = Search(self.graph, MACS, self.settings.round_to).floor() / self.dense.macs

@@ -26,7 +26,7 @@ class Rounds(Budget):
     """
 
     penalty_scale = constants.EASED_PENALTY
-    cuts = True
+    prunes = cuts = True
     aims_at_limits = False
 
     def __init__(

@@ -43,9 +43,10 @@ class PruneTrainCallback(keras.callbacks.Callback):
         prune_epoch: Rebuild only once, after this many epochs.
         finetune_epochs: Epochs at the end without the penalty.
         pretrained: Whether the model starts from trained weights. If so, a new head is fitted
-            first, and its first layers may stop training after the cut. `None` tells by its biases.
+            first, and its first layers may stop training after the cut, where your loss on held-out
+            examples speaks for that. `None` tells by its biases.
         lower_resolution: Whether a pretrained classifier may meet the budget in part by shrinking
-            its images, where that changes its features little. It takes the same images as before.
+            its images, where that changes its loss little. It takes the same images as before.
         verbose: Whether each rebuild, and each of those moves, prints a line.
 
     Example:

@@ -12,6 +12,8 @@ from keras_prunetrain.cli.main import main
 from keras_prunetrain.cli.networks import Origin
 from keras_prunetrain.data.store import Sizes
 from keras_prunetrain.models import applications, transfer
+from tests.helpers import zero
+from tests.pretrained import as_trained
 
 
 def trained(size=16, head=None):
@@ -129,3 +131,19 @@ def test_names_are_checked_at_once():
     assert options.parse(["--model=resnet50"]).model == "resnet50"
     with pytest.raises(ValueError, match="such as EfficientNetB0"):
         options.parse(["--model=efficientnet_b0"])
+
+
+def test_the_dense_baseline_gets_a_fitted_head_and_loses_not_even_dead_channels(tmp_path, capsys):
+    body = [layers.Conv2D(32, 7, 7, activation="relu"), layers.Conv2D(64, 4, activation="relu")]
+    stack = [layers.Rescaling(1 / 255), *body, layers.Flatten(), layers.Dense(7)]
+    model = keras.Sequential([keras.Input((28, 28, 1)), *stack])
+    as_trained(*body)
+    zero(body[0], outputs=range(8))
+    zero(body[1], inputs=range(8))
+    body[0].bias.assign(np.where(np.arange(32) < 8, -1, body[0].bias))
+    model.save(tmp_path / "m.keras")
+    flags = [f"--initial_model={tmp_path / 'm.keras'}", f"--output_dir={tmp_path / 'run'}"]
+    flags += ["--method=dense", "--max_examples=256", "--epochs=1", "--learning_rate=1e-9"]
+    assert main(flags) == 0 and "fitted the new head" in capsys.readouterr().out
+    logs = json.loads((tmp_path / "run" / "run.json").read_text())["epochs"][-1]["logs"]
+    assert logs["flops_ratio"] == 1 and logs["val_accuracy"] > 0.5

@@ -127,6 +127,7 @@ def test_a_ratio_gives_what_bilinear_resizing_does(tmp_path):
     images = keras.Input((None, None, 3))
     model = keras.Model(images, layers.Identity()(scaled_images(5, 7, "channels_last", images)))
     x = np.random.default_rng(0).random((2, 28, 43, 3), "float32")
+    assert analyze(model, data=x).flops == 2 * (4 * 6) * (7 * 7 * 3) * (5 * 5 * 3)
     expected = keras.ops.image.resize(x[:, :, :42], (20, 30))
     model.save(tmp_path / "model.keras")
     assert_exports(

@@ -1,4 +1,4 @@
-"""The runs whose checkpoints are in `version3/`. Each was stored after its second epoch."""
+"""The runs whose checkpoints are in `version3/` and `version4/`. Each was stored after its second epoch."""
 
 import keras
 from keras import layers
@@ -32,3 +32,9 @@ def train(name, folder, *callbacks):
     data = batches(*images(96))
     fit(model, data, checkpoint_dir=folder, callbacks=callbacks, **shared, **OPTIONS[name])
     return model
+
+
+def for_any_size():
+    """The weights in `record3/` are of this model, once it had scaled its images by 3/4."""
+    stack = [layers.Conv2D(4, 3, activation="relu"), layers.GlobalMaxPooling2D(), layers.Dense(3)]
+    return keras.Sequential([keras.Input((None, None, 3)), *stack])

@@ -208,8 +208,9 @@ def test_a_frozen_front_and_faster_statistics_go_on(tmp_path):
     assert left < 0.5
 
 
-def test_max_drop_goes_on_with_its_figure_and_the_network_that_held(tmp_path):
-    shutil.copytree(VERSION_3 / "max_drop", tmp_path, dirs_exist_ok=True)
+@pytest.mark.parametrize("version", ["version3", "version4"])
+def test_max_drop_goes_on_with_its_figure_and_the_network_that_held(version, tmp_path):
+    shutil.copytree(VERSION_1.with_name(version) / "max_drop", tmp_path, dirs_exist_ok=True)
     stored = load_checkpoint(tmp_path)
     held = stored.arrays[slice(*stored.state["kept"]["max_drop"]["arrays"])]
 
@@ -229,3 +230,9 @@ def test_a_dense_run_of_the_command_goes_on(tmp_path, monkeypatch):
     assert main([*runs_with_moves.DENSE_COMMAND.split(), "--output_dir=run"]) == 0
     epochs = json.loads(Path("run/run.json").read_text())["epochs"]
     assert len(epochs) == 3 and [epoch["logs"]["loss"] for epoch in epochs[:2]] == stored
+
+
+def test_weights_of_a_model_that_scales_its_images():
+    path = VERSION_1.with_name("record3") / "any_size.weights.h5"
+    model = load_weights(runs_with_moves.for_any_size(), path)
+    assert float(np.sum(model(images(4, 12)[0]))) == pytest.approx(-0.00960, abs=1e-4)

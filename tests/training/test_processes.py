@@ -52,6 +52,14 @@ def test_ten_kills(tmp_path):
     assert_same_weights(weights, same_weights, atol=1e-6)
 
 
+def test_two_workers_make_the_same_moves(tmp_path):
+    processes = [start("-m", "tests.moves.job", tmp_path, env=env) for env in cluster()]
+    output, _ = map(finish, processes)
+    assert "to the features of 96 examples" in output and "left for chance" in output
+    with np.load(tmp_path / "weights0.npz") as first, np.load(tmp_path / "weights1.npz") as second:
+        assert_same_weights(first.values(), second.values())
+
+
 def test_two_workers_fail_together_and_resume_to_identical_weights(tmp_path):
     first, second = cluster()
     survivor, victim = (

@@ -93,6 +93,7 @@ _TABLE: list[tuple[Rule, list[Any]]] = [
     (attention.attention, [layers.GroupQueryAttention, layers.MultiHeadAttention]),
     (norms.group_normalization, [layers.GroupNormalization]),
     (norms.layer_normalization, [layers.LayerNormalization, layers.RMSNormalization]),
+    (products.convolution_operation, _ops("Conv")),
     (products.einsum_dense, [layers.EinsumDense]),
     (_spectral_normalization, [layers.SpectralNormalization]),
     (sequences.embedding, [layers.Embedding]),

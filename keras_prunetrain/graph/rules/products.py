@@ -12,6 +12,7 @@ from keras_prunetrain.graph.rules.normalized_kernels import kernel_variable
 from keras_prunetrain.graph.rules.pointwise import is_elementwise, with_count
 from keras_prunetrain.graph.site import Site, Unfollowable
 from keras_prunetrain.graph.tracing.events import FixedOperand
+from keras_prunetrain.internals.nodes import node_arguments
 
 # Stand for the axes under an ellipsis. Equations use letters.
 _UNUSED = string.digits
@@ -165,6 +166,18 @@ def convolution(site: Site) -> None:
         _count_outputs(site, variable, outputs)
     site.totals(*lanes, macs=macs, weights=math.prod(shape))
     site.output(axis, outputs)
+
+
+def convolution_operation(site: Site) -> None:
+    """`keras.ops.conv` in a Functional model. Its channels stay, and its work counts."""
+    args, kwargs = node_arguments(site.call.node, lambda x: x)
+    shape, reason = np.shape([*args, kwargs.get("kernel")][1]), "has no kernel of its own"
+    if None in shape:
+        raise Unfollowable("has a kernel of unknown size")
+    axis = 1 if site.layer.data_format == "channels_first" else -1
+    site.pin_operands(range(len(site.shapes)), reason)
+    site.output(axis, site.held(site.output_shape[axis], reason))
+    site.totals(macs=site.call.outputs[0].count * math.prod(shape[:-1]))
 
 
 def _width(site: Site, operand: int | FixedOperand, axis: int) -> int | None:
