@@ -154,10 +154,11 @@ class Sample:
 
     def _check_coverage(self, drawn: Examples) -> Examples | None:
         """Raises if the pool is unlike the data. Returns validation examples, if there are any."""
-        held, order = self._validation, np.zeros(0, int)
+        held, needed = self._validation, None
         if held is not None:
             order = np.random.default_rng(0).permutation(held.count)[: 4 * self.size]
-        if self._misses_classes(held and Classes.of(held.targets(order)[0], self._graph)):
+            needed = Classes.of(held.targets(order)[0], self._graph)
+        if self._misses_classes(needed):
             raise Doubt("the first batches have few or no examples of some classes")
         if held is not None:
             order = order[: max(len(drawn) // 2, 2 * FOLDS)]

@@ -1,4 +1,4 @@
-"""The runs whose checkpoints are in `version3/` and `version4/`. Each was stored after its second epoch."""
+"""The runs whose checkpoints are in `version3/` and `version4/`. Each had run two epochs."""
 
 import keras
 from keras import layers

@@ -171,7 +171,8 @@ def convolution(site: Site) -> None:
 def convolution_operation(site: Site) -> None:
     """`keras.ops.conv` in a Functional model. Its channels stay, and its work counts."""
     args, kwargs = node_arguments(site.call.node, lambda x: x)
-    shape, reason = np.shape([*args, kwargs.get("kernel")][1]), "has no kernel of its own"
+    kernel = args[1] if len(args) > 1 else kwargs["kernel"]
+    shape, reason = np.shape(kernel), "has no kernel of its own"
     if None in shape:
         raise Unfollowable("has a kernel of unknown size")
     axis = 1 if site.layer.data_format == "channels_first" else -1
