@@ -82,7 +82,7 @@ def test_each_epoch_ends_with_a_readable_status(run):
     folder, output = run
     last = json.loads((folder / "run.json").read_text())["epochs"][-1]["logs"]
     first, second = (line for line in output.splitlines() if line.startswith("Now "))
-    assert first.endswith(" s left at this pace") or first.endswith(" min left at this pace")
+    assert first.endswith(tuple(f" {unit} left at this pace" for unit in ("ms", "s", "min")))
     assert f"{last['params']:,.0f} parameters, batch 16," in second and "left" not in second
     assert "val_accuracy: " in output and "params: " not in output
 
