@@ -198,11 +198,11 @@ def scaled_learning_rate(optimizer: Any, scale: Any) -> dict[str, Any]:
 
 def peak_rate(optimizer: Any, steps: int) -> float:
     """The highest learning rate of the next `steps`, as far as its schedule tells."""
-    if not callable(schedule := optimizer._learning_rate) or isinstance(schedule, keras.Variable):
-        return float(optimizer.learning_rate)
+    if isinstance(schedule := optimizer._learning_rate, keras.Variable):
+        return float(schedule.numpy())
     if not isinstance(schedule, keras.optimizers.schedules.LearningRateSchedule):
         return float(schedule())
-    first = int(optimizer.iterations)
+    first = int(optimizer._iterations.numpy())
     ahead = np.concatenate([np.linspace(0, steps, 40), np.geomspace(1, steps, 20)]).astype(int)
     return max(float(schedule(first + step)) for step in np.unique(ahead).tolist())
 
