@@ -21,6 +21,7 @@ from keras_prunetrain.checks import check_integer
 from keras_prunetrain.fit_spec import FitSpec
 from keras_prunetrain.internals.compatibility import require_tensorflow
 from keras_prunetrain.internals.journal import overridden
+from keras_prunetrain.internals.tasks import preprocessed
 from keras_prunetrain.internals.trainer import building_from
 from keras_prunetrain.saving.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
 from keras_prunetrain.training import resume
@@ -114,7 +115,7 @@ def make_engine(
         raise ValueError(
             f"`batch_size` must be a multiple of the {replicas} replicas. Received: {batch_size}"
         )
-    first = _preprocessed(model, source.dataset(batch_size, 0))
+    first = preprocessed(model, source.dataset(batch_size, 0))
     spec = FitSpec(
         first.element_spec,
         batch_size,
@@ -129,22 +130,13 @@ def make_engine(
     return adapter_of(callbacks[0]).engine_for(model, spec)
 
 
-def _preprocessed(model: Any, data: Any) -> Any:
-    """A dataset or a tuple of arrays, as a keras-hub task's `fit` hands it to the step."""
-    if not hasattr(model, "preprocess_samples"):
-        return data
-    if hasattr(data, "element_spec"):
-        return data.map(model.preprocess_samples)
-    return model.preprocess_samples(*keras.utils.unpack_x_y_sample_weight(data))
-
-
 def _for_evaluate(
     model: Any, held_out: Any, batch_size: int, epoch: int
 ) -> Callable[[], Any] | None:
     def arguments() -> dict[str, Any]:
         is_source = isinstance(held_out, DataSource)
         data = held_out.dataset(batch_size, epoch, is_whole=True) if is_source else held_out
-        x, y, weights = keras.utils.unpack_x_y_sample_weight(_preprocessed(model, data))
+        x, y, weights = keras.utils.unpack_x_y_sample_weight(preprocessed(model, data))
         return {"x": x, "y": y, "sample_weight": weights}
 
     return None if held_out is None else arguments

@@ -13,6 +13,7 @@ from keras_prunetrain.graph.flatten import require_model
 from keras_prunetrain.internals.callbacks import printing_whole_numbers
 from keras_prunetrain.internals.compatibility import require_tensorflow
 from keras_prunetrain.internals.strategy import strategy_of
+from keras_prunetrain.internals.tasks import with_preprocessing
 from keras_prunetrain.internals.trainer import building_from, data_of_the_calling_fit
 from keras_prunetrain.judging.pool import Pool
 from keras_prunetrain.measuring.runtime import Runtime
@@ -123,7 +124,7 @@ class FitAdapter:
             epochs,
             steps,
             may_stop_early(callbacks),
-            validation=given.copy if given else None,
+            validation=with_preprocessing(model, given).copy if given else None,
             training=training,
             is_all_data=training is not None and params.get("steps") == training.num_batches,
             class_weight=class_weight,
