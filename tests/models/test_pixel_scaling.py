@@ -30,6 +30,8 @@ def folder_of(tmp_path, monkeypatch):
     """Makes a folder as Hugging Face has them, but for the weights."""
 
     def make(kind, processor):
+        if kind == "swin":
+            pytest.importorskip("keras_hub", "0.32")  # The first to load it from Hugging Face.
         module = "swin_transformer" if kind == "swin" else kind
         converter = f"keras_hub.src.utils.transformers.convert_{module}.convert_weights"
         monkeypatch.setattr(converter, lambda *arguments: None)
