@@ -71,9 +71,7 @@ class Lookahead(ABC):
         self._begin()
         return example, max(sizes), len(sizes) if has_ended else steps
 
-    def preview(
-        self, examples: int, steps: int | None, spare_bytes: int = 0
-    ) -> tuple[list[Any], bool]:
+    def preview(self, examples: int, steps: int | None, spare_bytes: int) -> tuple[list[Any], bool]:
         """The data of the epoch's first `examples`, by batch and replica; and whether that is all.
 
         It stops where memory demands, and reads further while all is within `spare_bytes`. Call it

@@ -11,6 +11,7 @@ from keras_prunetrain.backends import SplitModel
 from keras_prunetrain.graph.head import Head
 from keras_prunetrain.judging.doubt import Doubt
 from keras_prunetrain.judging.examples import FOLDS, Examples
+from keras_prunetrain.judging.moments import pooled_moments
 from keras_prunetrain.policy.plan import Prunable
 
 # The spread of its outputs that the fit expects, which sets how far its kernels are held down.
@@ -123,7 +124,7 @@ class HeadFit:
         for norm, means, variances in zip(
             self._head.norms, moments[::2], moments[1::2], strict=True
         ):
-            own = np.array([means.mean(0), variances.mean(0) + means.var(0)])
+            own = pooled_moments(means, variances)
             pairs += zip(
                 (norm.moving_mean, norm.moving_variance), self._total(own) / workers, strict=True
             )

@@ -29,6 +29,11 @@ def training_norms(graph: Prunable) -> list[Any]:
     return list({id(norm): norm for norm in norms if norm.trainable}.values())
 
 
+def pooled_moments(means: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """The mean and the variance of equal batches taken together, from each one's own."""
+    return np.array([means.mean(0), variances.mean(0) + means.var(0)])
+
+
 def measure_moments(
     graph: Prunable, norms: list[Any], draw: Draw, size: int, is_fast: bool, training: bool
 ) -> list[Moments]:
@@ -55,7 +60,6 @@ def measure_moments(
     for norm, batches in zip(norms, each, strict=True):
         if not batches.size:  # It is called only in training.
             continue
-        means, variances = np.moveaxis(batches, 1, 0)
-        own = np.array([means.mean(0), variances.mean(0) + means.var(0)])
+        own = pooled_moments(*np.moveaxis(batches, 1, 0))
         found.append(Moments(norm, *(sum_over_workers(strategy, own) / worker_count(strategy))))
     return found
