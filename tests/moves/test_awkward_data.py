@@ -17,7 +17,7 @@ from tests.pretrained import blobs, perceptron, remarks
 
 SEEDS = range(*map(int, os.environ.get("PRUNETRAIN_TASKS", "0:6").split(":")))
 CLASSES, COUNT, BATCH, EPOCHS = 10, 3072, 64, 3
-# Seeds of one arm differ by about this much, in shares of a blind answer's error.
+# How much worse a run with the moves may end, in shares of a blind answer's error.
 NOISE = 0.06
 
 

@@ -111,7 +111,12 @@ def test_earlier_weights_bring_their_resolution_back_even_at_the_same_widths(tmp
 def test_a_model_for_any_size_scales_every_size_alike(tmp_path):
     model = classifier(size=None)
     first, dense = model.get_weights(), model(X)
-    assert train(model) <= 0.2
+    handle = keras.Model(model.input, model.get_layer("last").output)
+    flops, ratio = analyze(model, data=X).flops, train(model)
+    assert ratio <= 0.2 and analyze(model, data=X).flops == pytest.approx(ratio * flops)
+    later = keras.Model(model.input, model.get_layer("last").output)
+    assert handle(X).shape[1:3] == (1, 1) and np.array_equal(later(X), handle(X))
+    assert handle.output.shape[1] is None
     maps = keras.Model(model.input, model.get_layer("stem").output)
     assert maps(np.ones((1, 64, 512, 3), "float32")).shape[1:3] == (8, 64)
     model.save(tmp_path / "model.keras")

@@ -58,10 +58,13 @@ def test_the_head_alone_is_fitted_before_the_first_step(name, capsys):
     model = still(*HEADS[name]())
     body = keras.Model(model.input, model.get_layer("pool").output)
     before = body(X)
+    others = [x for x in body.layers if not isinstance(x, layers.BatchNormalization)]
+    kept = [(v, v.numpy()) for layer in others for v in layer.trainable_weights]
     assert "48 examples" in train(model, **STILL)
     assert capsys.readouterr().out.count("PruneTrain: fitted the new head") == 1
     assert (np.argmax(model(X), 1) == Y).mean() > 0.95
     np.testing.assert_allclose(body(X), before, atol=0.02)  # Its norm has averaged on.
+    assert kept and all(np.array_equal(v.numpy(), old) for v, old in kept)
 
 
 def test_it_is_fitted_with_the_users_loss_and_weights():
