@@ -15,6 +15,7 @@ SHARED = {
     *("test_monitors", "test_several_fits", "test_user_actions", "test_warm_start"),
     *("test_budgets", "test_max_drop", "test_preview"),
     *("test_sample", "test_head_checks", "test_awkward_data"),
+    *("test_copies", "test_order", "test_prune_to_a_budget", "test_redundant_cut"),
 }
 
 # Before the backend starts, so that tests can use two devices.

@@ -13,7 +13,8 @@ ROOMS = (
     *("amounts", "checks", "processor", "text_table", "settings", "fit_spec"),
     *("internals", "graph", "policy"),
     *("backends", "surgery", "measuring"),
-    *("saving", "models", "reporting", "judging", "moves", "training", "data", "exporting", "cli"),
+    *("saving", "models", "reporting", "judging", "redundancy", "moves", "training", "instant"),
+    *("data", "exporting", "cli"),
 )
 
 
@@ -70,7 +71,18 @@ def test_the_policy_reaches_no_backend():
 
 
 @pytest.mark.parametrize(
-    "name", ["surgery", "measuring", "saving", "reporting", "judging", "moves", "training"]
+    "name",
+    [
+        "surgery",
+        "measuring",
+        "saving",
+        "reporting",
+        "judging",
+        "redundancy",
+        "moves",
+        "training",
+        "instant",
+    ],
 )
 def test_the_backends_are_behind_their_interface(name):
     modules = [module for module in IMPORTS if room(module) == name]

@@ -19,7 +19,8 @@ from benchmarks.keras_trial import accuracy_of, batches_of, classes_of
 from benchmarks.trial import WARM_UP, Trial
 from keras_prunetrain import PruneTrainCallback, export_model
 from keras_prunetrain.cli.shipped_file import ShippedFile
-from keras_prunetrain.measuring.preview import BUDGETS, plan_for, preview_in
+from keras_prunetrain.instant.planning import Planner
+from keras_prunetrain.instant.preview import BUDGETS, preview_in
 from keras_prunetrain.measuring.runtime import Runtime
 from keras_prunetrain.policy.plan import Prunable
 from keras_prunetrain.settings import Settings
@@ -36,7 +37,7 @@ def _fit(model: Any, trial: Trial, images: Images, callback: Any, **more: Any) -
     )
     loss = keras.losses.SparseCategoricalCrossentropy(from_logits=True)
     model.compile(keras.optimizers.Adam(rate), loss, metrics=["accuracy"])
-    data = batches_of(images, trial.work.batch_size)
+    data = batches_of(images)
     model.fit(
         data, steps_per_epoch=trial.steps, callbacks=[callback], shuffle=False, verbose=0, **more
     )
@@ -119,5 +120,5 @@ def measuring_time(kind: str | None) -> dict[str, Any]:
     started = time.perf_counter()
     print(preview_in(runtime, model, BUDGETS, None, exclude=()), flush=True)
     previewed = time.perf_counter()
-    plan_for(Prunable(model), Settings(target_latency=0.5), runtime, is_default=False)
+    Planner(Prunable(model), Settings(target_latency=0.5), runtime).by_weights()
     return {"preview": previewed - started, "budget": time.perf_counter() - previewed}

@@ -28,6 +28,9 @@ class Images:
         self._trial = trial
         self.shape = self._train[0].shape[1:]
 
+    def __len__(self) -> int:
+        return len(self._train[0])
+
     def training(self) -> Iterator[Pair]:
         """Shuffled epochs without end, of whole batches."""
         (x, y), work = self._train, self._trial.work

@@ -3,6 +3,8 @@
 import gc
 import math
 import pickle
+import time
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +13,13 @@ import numpy as np
 
 from benchmarks import networks
 from benchmarks.images import Images
-from benchmarks.trial import Clock, Trial, peak_memory
-from keras_prunetrain import PruneTrainCallback
+from benchmarks.sentences import Sentences
+from benchmarks.trial import UNTRAINED, Clock, Outline, Trial, peak_memory
+from keras_prunetrain import PruneTrainCallback, prune
+from keras_prunetrain.instant.scoring import before_first_step
+from keras_prunetrain.judging.pool import Pool
+from keras_prunetrain.moves.front import find_front
+from keras_prunetrain.settings import Settings
 
 WEIGHT_DECAY = 5e-4
 
@@ -22,19 +29,25 @@ def run(trial: Trial, outline: Path | None = None, turns: Any = None) -> dict[st
     imported = peak_memory()
     work, model = trial.work, networks.dense(trial, classes_of(trial))
     if outline is not None:
-        for layer, (*_, weights) in zip(
-            model.layers[1:], pickle.loads(outline.read_bytes()), strict=True
-        ):
-            layer.set_weights(weights)
+        stored = pickle.loads(outline.read_bytes()).calls
+        for call, (*_, weights) in zip(_calls(model, trial), stored, strict=True):
+            call.operation.set_weights(weights)
     dense_macs = networks.macs(model, work.image_size)
     if (made := networks.rival(trial, model)) is None:
         return {}
     model, size = made
     del made
     gc.collect()
-    images = Images(trial, size)
+    examples = Sentences(trial) if work.is_text else Images(trial, size)
+    if trial.arm in UNTRAINED:
+        return _untrained(trial, model, Images(trial, size), dense_macs, imported)
+    if work.is_pretrained and trial.arm not in ("dense", "ours", "jax", "jax_ours"):
+        networks.hasten_statistics(model)
+    if trial.is_frozen and (front := find_front(networks.graph_at(model, size))):
+        for variable in front.variables:
+            variable.trainable = False
     _compile(model, trial)
-    data = batches_of(images, work.batch_size)
+    data = batches_of(examples)
     callback = PruneTrainCallback(penalty_ratio=0, target_flops=None)
     if work.is_pretrained and trial.arm != "dense":  # It fits the head, and removes nothing.
         callback = PruneTrainCallback(penalty_ratio=0, target_flops=1)
@@ -43,7 +56,8 @@ def run(trial: Trial, outline: Path | None = None, turns: Any = None) -> dict[st
     epochs = math.gcd(work.epochs, trial.steps) if trial.seconds is None else 1
 
     clock = Clock(trial, imported, turns)
-    model.fit(
+    keras.Model.fit(  # A keras-hub task's own would tune the pipeline.
+        model,
         data,
         epochs=epochs,
         steps_per_epoch=trial.steps // epochs if trial.seconds is None else 10**9,
@@ -53,7 +67,7 @@ def run(trial: Trial, outline: Path | None = None, turns: Any = None) -> dict[st
     )
     result: dict[str, Any] = clock.figures()
 
-    result["accuracy"] = accuracy_of(model, images)
+    result["accuracy"] = accuracy_of(model, examples)
     result["flops_ratio"] = networks.macs(model, size) / dense_macs
     if trial.arm == "ours":
         log = callback.run_log
@@ -64,20 +78,22 @@ def run(trial: Trial, outline: Path | None = None, turns: Any = None) -> dict[st
     return result
 
 
-def accuracy_of(model: Any, images: Images) -> float:
-    hits = [model.predict_on_batch(x).argmax(1) == y for x, y in images.scored()]
+def accuracy_of(model: Any, examples: Images | Sentences) -> float:
+    hits = [model.predict_on_batch(x).argmax(1) == y for x, y in examples.scored()]
     return float(np.concatenate(hits).mean())
 
 
-def batches_of(images: Images, size: int) -> Any:
+def batches_of(examples: Images | Sentences) -> Any:
     if keras.backend.backend() != "tensorflow":
-        return images.training()
+        return examples.training()
     import tensorflow as tf
 
-    specs = tf.TensorSpec((size, *images.shape)), tf.TensorSpec(size, "int64")
+    specs = tf.nest.map_structure(
+        lambda x: tf.TensorSpec(x.shape, x.dtype), next(examples.training())
+    )
     options = tf.data.Options()
     options.autotune.enabled = False
-    data = tf.data.Dataset.from_generator(images.training, output_signature=specs)
+    data = tf.data.Dataset.from_generator(examples.training, output_signature=specs)
     return data.prefetch(2).with_options(options)
 
 
@@ -108,13 +124,47 @@ class _Pacer(keras.callbacks.Callback):
         self.model.stop_training = self._clock.done >= 1 and batch + 1 < self.params["steps"]
 
 
+def _with_fitted_head(model: Any, trial: Trial, images: Images) -> Any:
+    """A copy, as the trial's own run would have it before the first step."""
+    _compile(model, trial)
+    batches = islice(images.training(), max(len(images) // trial.work.batch_size, 1))
+    settings = Settings(target_flops=1, penalty_ratio=0)
+    return before_first_step(
+        model, Pool.of_batches(batches, 1.0), settings, trial.work.epochs
+    ).model
+
+
+def _untrained(
+    trial: Trial, model: Any, images: Images, dense_macs: float, imported: int
+) -> dict[str, Any]:
+    """With `prune`, only that is timed."""
+    clock, model = Clock(trial, imported), _with_fitted_head(model, trial, images)
+    if trial.knob:
+        batches = islice(images.training(), len(images) // trial.work.batch_size)
+        x = np.concatenate([x for x, _ in batches])
+        clock, model = Clock(trial, imported), prune(model, target_flops=float(trial.knob), data=x)
+    ratio = networks.macs(model, trial.work.image_size) / dense_macs
+    return {**clock.figures(), "accuracy": accuracy_of(model, images), "flops_ratio": ratio}
+
+
+def _calls(model: Any, trial: Trial) -> list[Any]:
+    return networks.graph_at(model, trial.work.image_size).calls
+
+
 def write_outline(trial: Trial, path: Path) -> dict[str, Any]:
     """Stores the dense network, with its initial weights, for another framework's process."""
-    model = networks.dense(trial, classes_of(trial))
-    calls = []
-    for layer in model.layers[1:]:
-        sources = [x._keras_history.operation.name for x in keras.tree.flatten(layer.input)]
+    model, seconds, front = networks.dense(trial, classes_of(trial)), 0.0, None
+    if trial.work.is_pretrained and trial.arm.startswith("torch"):
+        images, started = Images(trial, trial.work.image_size), time.perf_counter()
+        model, seconds = _with_fitted_head(model, trial, images), time.perf_counter() - started
+        networks.hasten_statistics(model)
+        front = find_front(networks.graph_at(model, trial.work.image_size))
+    frozen, calls, names = set(map(id, front.variables if front else ())), [], []
+    for call in _calls(model, trial):
+        layer = call.operation
+        sources = [x.producer.name if x.producer else "images" for x in call.inputs]
         config = {k: v for k, v in layer.get_config().items() if not isinstance(v, dict)}
-        calls.append((type(layer).__name__, layer.name, sources, config, layer.get_weights()))
-    path.write_bytes(pickle.dumps(calls))
+        calls.append((type(layer).__name__, call.name, sources, config, layer.get_weights()))
+        names += [call.name] if frozen & set(map(id, layer.weights)) else []
+    path.write_bytes(pickle.dumps(Outline(calls, names, seconds)))
     return {}

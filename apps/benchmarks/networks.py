@@ -6,16 +6,19 @@ import keras
 import numpy as np
 from keras import layers
 
+from benchmarks import sentences
 from benchmarks.trial import ALLOWANCE, Trial
 from keras_prunetrain import width_spec
+from keras_prunetrain.internals.trainer import all_layers
 from keras_prunetrain.models import hub
 from keras_prunetrain.models.blocks import classifier, conv_norm_relu
 from keras_prunetrain.models.catalog import make_model, narrowed
+from keras_prunetrain.moves.momenta import LEAST_MOMENTUM
 from keras_prunetrain.policy.importance import downsamples
 from keras_prunetrain.policy.objective import MACS
 from keras_prunetrain.policy.plan import Cut, Plan, Prunable
 from keras_prunetrain.saving.widths import plan_for_spec
-from keras_prunetrain.surgery.prune import smaller_copy
+from keras_prunetrain.surgery.smaller_copy import smaller_copy
 
 # Each convolution's width, and those that a pooling follows.
 _VGGS = {
@@ -28,6 +31,8 @@ def dense(trial: Trial, classes: int) -> Any:
     keras.config.set_dtype_policy(trial.precision)
     keras.utils.set_random_seed(trial.seed)
     work = trial.work
+    if trial.pretrained and work.is_text:
+        return sentences.classifier(trial.pretrained, classes)
     if trial.pretrained and work.is_pretrained and hub.is_preset(trial.pretrained):
         task = hub.load_classifier(trial.pretrained)
         images = keras.Input((None, None, 3), name="images")
@@ -55,6 +60,13 @@ def dense(trial: Trial, classes: int) -> Any:
     return keras.Model(images, classifier(x, classes))
 
 
+def hasten_statistics(model: Any) -> None:
+    """Gives batch norm the momentum that we fine-tune with."""
+    for norm in all_layers(model):
+        if isinstance(norm, layers.BatchNormalization):
+            norm.momentum = min(norm.momentum, LEAST_MOMENTUM)
+
+
 def _transformer(x: Any, classes: int, width: int = 192) -> Any:
     """A small ViT, on patches of 4 by 4."""
     x = layers.Reshape((-1, width))(layers.Conv2D(width, 4, 4)(x))
@@ -67,23 +79,26 @@ def _transformer(x: Any, classes: int, width: int = 192) -> Any:
 
 
 def macs(model: Any, size: int) -> float:
-    return MACS.cost(_graph(model, size))
+    return MACS.cost(graph_at(model, size))
 
 
-def _graph(model: Any, size: int) -> Prunable:
-    return Prunable(model, (), [(1, size, size, 3)])
+def graph_at(model: Any, size: int) -> Prunable:
+    shapes: Any = [
+        (1, size, size, 3) if x.ndim == 4 else (1, sentences.LENGTH) for x in model.inputs
+    ]
+    return Prunable(model, (), shapes)
 
 
 def rival(trial: Trial, model: Any) -> tuple[Any, int] | None:
     """The arm's network and its image size; `None` if its knob can't give so few FLOPs."""
     size = trial.work.image_size
-    graph = _graph(model, size)
+    graph = graph_at(model, size)
     limit = ALLOWANCE * trial.flops * MACS.cost(graph, Plan())
     if trial.arm == "narrow":
         spec = _narrow_spec(graph, int(trial.knob), limit)
         return spec and (narrowed(model, spec), size)
     if trial.arm == "shallow":
-        plan = _without_blocks(graph, trial.knob, limit)
+        plan = _without_blocks(graph, trial.setting, limit)
         return (smaller_copy(model, lambda graph: plan), size) if plan else None
     if trial.arm in ("low_resolution", "solved_small"):
         return model, next(n for n in range(size, 0, -2) if macs(model, n) <= limit)

@@ -8,7 +8,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from benchmarks.trial import SOLVED
+from benchmarks.trial import SOLVED, UNTRAINED
 
 Runs = list[dict[str, Any]]
 # For each arm: its name, its colour and its marker.
@@ -20,6 +20,8 @@ _ARMS = {
     "torch": ("Dense, PyTorch", "#f08c00", "X"),
     "solved": ("Dense, from a fitted head", "#c2255c", "p"),
     "solved_small": ("The same at a lower resolution", "#9c36b5", "h"),
+    "head_only": ("The fitted head alone", "#adb5bd", "<"),
+    "untrained": ("The same after `prune`", "#e8590c", ">"),
     "ours": ("PruneTrain", "#d9480f", "*"),
     "narrow": ("Uniformly narrow", "#1971c2", "D"),
     "shallow": ("Blocks deleted", "#2f9e44", "s"),
@@ -30,6 +32,7 @@ _TITLES = {
     "half_vgg11": "Half-width VGG11",
     "resnet20": "ResNet20",
     "pretrained": "Fine-tuning",
+    "text": "Fine-tuning on text",
 }
 
 
@@ -96,7 +99,7 @@ def _comparisons(arms: dict[str, Runs]) -> Iterator[list[str]]:
             "On JAX, wall time ÷ stock",
             _spread([ratio("seconds", *p) for p in pairs], "{:.2f}"),
         ]
-    others = ("dense", "stock", "torch", "jax", "jax_ours", "ours", *SOLVED)
+    others = ("dense", "stock", "torch", "jax", "jax_ours", "ours", *SOLVED, *UNTRAINED)
     rivals = [arm for arm in arms if arm not in others]
     if rivals:
         best = max(rivals, key=lambda arm: mean(run["accuracy"] for run in arms[arm]))
@@ -104,9 +107,10 @@ def _comparisons(arms: dict[str, Runs]) -> Iterator[list[str]]:
     for arm in (arm for arm in SOLVED if arm in arms):
         yield [f"Accuracy − ({_ARMS[arm][0]})", paired(arm, lead, "{:+.1f}")]
         yield [f"Wall time ÷ ({_ARMS[arm][0]})", paired(arm, partial(ratio, "seconds"), "{:.2f}")]
-    yield ["Accuracy − dense", paired("dense", lead, "{:+.1f}")]
-    yield ["Wall time ÷ dense", paired("dense", partial(ratio, "seconds"), "{:.2f}")]
-    yield ["CPU time ÷ dense", paired("dense", partial(ratio, "cpu_seconds"), "{:.2f}")]
+    if "dense" in arms:
+        yield ["Accuracy − dense", paired("dense", lead, "{:+.1f}")]
+        yield ["Wall time ÷ dense", paired("dense", partial(ratio, "seconds"), "{:.2f}")]
+        yield ["CPU time ÷ dense", paired("dense", partial(ratio, "cpu_seconds"), "{:.2f}")]
     yield ["Inference speed ÷ dense", paired("ours", lambda a, _: a["inference"], "{:.1f}")]
 
 

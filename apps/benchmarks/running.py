@@ -5,7 +5,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-from benchmarks.trial import SOLVED, TUNING_SEED, TUNING_SHARE, Trial
+from benchmarks.trial import SOLVED, TUNING_SEED, TUNING_SHARE, UNTRAINED, Trial
 from benchmarks.workers import in_new_process, restart_if_moved, saved_result
 
 Result = dict[str, Any]
@@ -20,11 +20,14 @@ def run_track(
 ) -> list[Result]:
     """The other arms follow from `dense`. A rival whose knob is `given` isn't tuned."""
     knobs = _tune(folder, dense, given or {}, arms)
-    results = []
+    results, has_dense = [], "dense" in (arms or ["dense"])
     for seed in range(seeds):
         trial = replace(dense, seed=seed)
-        _restart_if_moved(folder, trial, [("dense", ""), ("ours", ""), *knobs.items()])
-        results += [_result(folder, trial), ours := _result(folder, replace(trial, arm="ours"))]
+        _restart_if_moved(
+            folder, trial, [*[("dense", "")] * has_dense, ("ours", ""), *knobs.items()]
+        )
+        results += [_result(folder, trial)] if has_dense else []
+        results += [ours := _result(folder, replace(trial, arm="ours"))]
         results += [_result(folder, _against(ours, trial, *pair)) for pair in knobs.items()]
     return [result for result in results if "accuracy" in result]
 
@@ -54,7 +57,9 @@ def _tune(
 
 
 def _against(ours: Result, trial: Trial, arm: str, knob: str) -> Trial:
-    seconds = ours["seconds"] if trial.work.equal_time and arm not in SOLVED else None
+    seconds = (
+        ours["seconds"] if trial.work.equal_time and arm not in (*SOLVED, *UNTRAINED) else None
+    )
     return replace(trial, arm=arm, knob=knob, flops=ours["flops_ratio"], seconds=seconds)
 
 

@@ -27,7 +27,8 @@ def run(trial: Trial, outline: Path, turns: Any = None) -> dict[str, Any]:
     """The arm's figures; none if its knob can't give so few FLOPs."""
     imported = peak_memory()
     images = Images(trial, trial.work.image_size)
-    model = Twin(pickle.loads(outline.read_bytes())).to(memory_format=torch.channels_last)
+    stored = pickle.loads(outline.read_bytes())
+    model = Twin(stored.calls).to(memory_format=torch.channels_last)
     example = torch.zeros(1, *images.shape)
     dense_macs = macs(model, example)
     autocast = torch.autocast("cpu", torch.bfloat16, trial.precision == "mixed_bfloat16")
@@ -35,6 +36,7 @@ def run(trial: Trial, outline: Path, turns: Any = None) -> dict[str, Any]:
     watched: list[list[Any]] = []
 
     clock, optimizer = Clock(trial, imported, turns), _optimizer(model, trial)
+    clock.leave_out(-stored.seconds, 0)
     for x, y in images.training():
         optimizer.param_groups[0]["lr"] = clock.learning_rate
         with autocast:
@@ -52,6 +54,7 @@ def run(trial: Trial, outline: Path, turns: Any = None) -> dict[str, Any]:
                 model = _pruned_to_fit(model, example, gradients, trial, clock)
                 if model is None:
                     return {}
+                model.freeze(stored.front if trial.is_frozen else [])
                 optimizer, prune_at = _optimizer(model, trial), None
     result = clock.figures()
 
@@ -84,12 +87,12 @@ def _pruned_to_fit(
         low, high = 0.0, 0.95
         for _ in range(7):
             ratio = (low + high) / 2
-            left = macs(_pruned(model, example, gradients, trial.knob, ratio, block), example)
+            left = macs(_pruned(model, example, gradients, trial.setting, ratio, block), example)
             low, high = (low, ratio) if left <= limit else (ratio, high)
             # Whole vectors are faster, and are preferred unless they waste much of the budget.
             fitting += [(left * (1.1 if block == 16 else 1), ratio, block)] * (left <= limit)
     clock.leave_out(time.perf_counter() - started, time.process_time() - cpu_started)
-    return _pruned(model, example, gradients, trial.knob, *max(fitting)[1:]) if fitting else None
+    return _pruned(model, example, gradients, trial.setting, *max(fitting)[1:]) if fitting else None
 
 
 def _pruned(

@@ -25,6 +25,10 @@ class Twin(nn.Module):
             values[name] = part(*(values[source] for source in sources))
         return values[name]
 
+    def freeze(self, names: list[str]) -> None:
+        for (name, _), part in zip(self.wiring, self.parts, strict=True):
+            part.requires_grad_(name not in names)
+
     def unactivated(self) -> list[Any]:
         """The convolutions with no ReLU after their norm: those that write a residual stream."""
         parts = {name: part for (name, _), part in zip(self.wiring, self.parts, strict=True)}
@@ -44,13 +48,14 @@ class _Function(nn.Module):
 
 
 class _Convolution(nn.Module):
-    """With `"same"` padding, which at a stride puts the odd pixel at the end."""
+    """At a stride, `"same"` padding puts the odd pixel at the end."""
 
     def __init__(self, config: dict[str, Any], kernel: np.ndarray, groups: int) -> None:
         super().__init__()
         filters, channels, self.size, _ = kernel.shape
         self.stride = config["strides"][0]
-        margin = self.size // 2 if self.stride == 1 else 0
+        self.is_padded = config["padding"] == "same"
+        margin = self.size // 2 if self.stride == 1 and self.is_padded else 0
         self.inner = nn.Conv2d(
             channels * groups, filters, self.size, self.stride, margin, groups=groups, bias=False
         )
@@ -58,7 +63,7 @@ class _Convolution(nn.Module):
 
     def forward(self, x: Any) -> Any:
         total = self.size - (x.shape[-1] % self.stride or self.stride)
-        if self.stride > 1 and total > 0:
+        if self.is_padded and self.stride > 1 and total > 0:
             x = nn.functional.pad(x, (total // 2, total - total // 2) * 2)
         return self.inner(x)
 
@@ -86,13 +91,15 @@ def _rescaling(config: dict[str, Any], weights: list[np.ndarray]) -> Any:
 
 
 _MAKERS: dict[str, Callable[[dict[str, Any], list[np.ndarray]], Any]] = {
+    "Activation": lambda config, w: {"relu": nn.ReLU}[config["activation"]](True),
     "Add": lambda config, w: _Function(torch.add),
     "BatchNormalization": _batch_norm,
     "Conv2D": lambda config, w: _Convolution(config, w[0].transpose(3, 2, 0, 1), 1),
     "Dense": _dense,
     "DepthwiseConv2D": lambda c, w: _Convolution(c, w[0].transpose(2, 3, 0, 1), w[0].shape[2]),
     "GlobalAveragePooling2D": lambda c, w: nn.Sequential(nn.AdaptiveAvgPool2d(1), nn.Flatten()),
-    "MaxPooling2D": lambda config, w: nn.MaxPool2d(2),
+    "MaxPooling2D": lambda config, w: nn.MaxPool2d(config["pool_size"], config["strides"]),
     "ReLU": lambda config, w: nn.ReLU6(True) if config["max_value"] else nn.ReLU(True),
     "Rescaling": _rescaling,
+    "ZeroPadding2D": lambda config, w: nn.ZeroPad2d((*config["padding"][1], *config["padding"][0])),
 }

@@ -30,6 +30,8 @@ _RIVALS = {
     "low_resolution": ("",),
     "solved": ("",),
     "solved_small": ("",),
+    "head_only": ("",),
+    "untrained": ("0.75",),
     "stock": ("",),
     "jax": ("",),
     "jax_ours": ("",),
@@ -38,6 +40,10 @@ _RIVALS = {
 }
 # Dense from a fitted head, at the full and at a lower resolution. They take as many steps as we do.
 SOLVED = ("solved", "solved_small")
+# The fitted head with no training: dense, and after `prune` to the share in the knob.
+UNTRAINED = ("head_only", "untrained")
+# In fine-tuning, a knob that begins with this also freezes the first layers, as we do.
+FROZEN = "frozen"
 
 
 @dataclass(frozen=True)
@@ -59,13 +65,19 @@ class Work:
 
     @property
     def is_pretrained(self) -> bool:
-        return self.network == "pretrained"
+        return self.network in ("pretrained", "text")
+
+    @property
+    def is_text(self) -> bool:
+        return self.network == "text"
 
     def knobs(self, arm: str) -> list[str]:
         """The settings of a rival. With no residual blocks, "inner" would repeat the others."""
         if not self.equal_time:
             return list(_RIVALS[arm][:1])
         knobs = [knob for knob in _RIVALS[arm] if "shallow" in self.rivals or "inner" not in knob]
+        if self.is_pretrained and arm not in (*SOLVED, *UNTRAINED):
+            return [*knobs, *(f"{FROZEN} {knob}".strip() for knob in knobs)]
         # Its layers are so thin that multiples of 8 leave a seventh of the FLOPs unspent.
         return [*knobs, "4"] if (self.network, arm) == ("resnet20", "narrow") else knobs
 
@@ -92,7 +104,7 @@ TRACKS = {
     "finetune": (
         Work(
             "pretrained",
-            ("solved", "solved_small", "shallow", "low_resolution", "torch_pruning"),
+            (*SOLVED, *UNTRAINED, "shallow", "low_resolution", "torch_pruning"),
             epochs=3,
             examples=10_000,
             batch_size=64,
@@ -100,6 +112,7 @@ TRACKS = {
             learning_rate=1e-3,
             target_flops=0.5,
         ),
+        Work("text", ("solved",), 1, 3200, 32, learning_rate=5e-5, target_flops=0.5),
     ),
 }
 
@@ -109,7 +122,7 @@ class Trial:
     """One arm with one seed.
 
     Attributes:
-        data: An .npz file of the decoded images.
+        data: An .npz file of the decoded images or the tokens.
         pretrained: The .keras file or the keras-hub preset to fine-tune, if any.
         flops: The share of the FLOPs to end with.
         steps: How many steps to take, unless `seconds` is given.
@@ -128,6 +141,30 @@ class Trial:
     steps: int
     seconds: float | None = None
     validate: bool = False
+
+    @property
+    def is_frozen(self) -> bool:
+        return self.knob.startswith(FROZEN)
+
+    @property
+    def setting(self) -> str:
+        """The rest of the knob."""
+        return self.knob.removeprefix(FROZEN).strip()
+
+
+@dataclass(frozen=True)
+class Outline:
+    """A Keras network, for another framework.
+
+    Attributes:
+        calls: For each layer: its class, its name, those that feed it, its config and its weights.
+        front: The names of the layers that we would freeze.
+        seconds: The time that it took to fit the head, if the network is pretrained.
+    """
+
+    calls: list[Any]
+    front: list[str]
+    seconds: float
 
 
 def peak_memory() -> int:

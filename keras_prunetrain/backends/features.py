@@ -63,19 +63,21 @@ def features_at(graph: Prunable, stem: Stem, size: Size, parts: Sequence[Any]) -
 
 
 def moments_at(
-    graph: Prunable, norms: list[Any], batches: Iterable[Any], training: bool
+    graph: Prunable, norms: list[Any], batches: Iterable[Any], training: bool, like: Any = None
 ) -> list[np.ndarray]:
-    """For each norm, the mean and the variance of its inputs, at each call on each of `batches`.
+    """For each norm, the mean and the variance of its inputs, on each of `batches` at each call.
 
-    With `training`, the norms themselves use those.
+    With `training`, the norms themselves use those. `like` is an earlier result for these batches:
+    each norm's input is then shifted and scaled to have those moments again, once it is measured.
     """
 
-    def moments(inputs: Any) -> list[list[Any]]:
+    def moments(inputs: Any, goals: Any) -> list[list[Any]]:
         found: list[list[Any]] = [[] for _ in norms]
 
         def note(place: int, x: Any) -> Any:
-            found[place].append(_moments(norms[place], x))
-            return x
+            norm, own = norms[place], found[place]
+            own.append(_moments(norm, x))
+            return x if goals is None else _matched(norm, x, own[-1], goals[place][len(own) - 1])
 
         with ExitStack() as stack:
             for place, norm in enumerate(norms):
@@ -87,8 +89,18 @@ def moments_at(
         return found
 
     run = stateless(graph.model, moments)
-    columns = zip(*map(run, batches), strict=True)
-    return [np.array([pair for calls in column for pair in calls], float) for column in columns]
+    each = [
+        run(batch, like and [x[place].astype("float32") for x in like])
+        for place, batch in enumerate(batches)
+    ]
+    return [np.array(column, float) for column in zip(*each, strict=True)]
+
+
+def _matched(norm: Any, x: Any, own: Any, goal: Any) -> Any:
+    shape = [-1 if i == norm.axis % len(x.shape) else 1 for i in range(len(x.shape))]
+    scale = keras.ops.sqrt((goal[1] + norm.epsilon) / (own[1] + norm.epsilon))
+    pair = (keras.ops.reshape(each, shape) for each in (scale, goal[0] - scale * own[0]))
+    return keras.ops.cast(keras.ops.cast(x, "float32") * next(pair) + next(pair), x.dtype)
 
 
 def _moments(norm: Any, inputs: Any) -> list[Any]:
@@ -132,7 +144,9 @@ def head_losses(
 
 def model_losses(model: Any, data: Any) -> Any:
     """The `judged_losses` of a batch. It changes no variable."""
-    x, y, sample_weight = keras.utils.unpack_x_y_sample_weight(data)
+    x, y, sample_weight = keras.utils.unpack_x_y_sample_weight(
+        keras.tree.map_structure(_as_tensor, data)
+    )
     with keras.StatelessScope(scoped_values(model), collect_losses=True):
         return judged_losses(model, x, y, model(x, training=False), sample_weight)
 

@@ -150,7 +150,7 @@ def define_flags() -> flags.FlagValues:
         parser = _Budget(OTHER_BUDGETS[name])
         flags.DEFINE(parser, name, None, text, serializer=flags.ArgumentSerializer(), **into)
     flags.DEFINE_bool(
-        "preview", False, "Show size and latency at several budgets; no training.", **into
+        "preview", False, "Show size, latency and accuracy at several budgets; no training.", **into
     )
     number("interval", None, positive, "Epochs between rebuilds. Default: from --epochs.")
     number("threshold", Settings.threshold, amount, "The weight under which a channel is dead.")

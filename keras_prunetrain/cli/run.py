@@ -25,8 +25,9 @@ from keras_prunetrain.data.load import load_labelled
 from keras_prunetrain.data.store import NATIVE_SIZE_LIMIT
 from keras_prunetrain.exporting.statistics import FinalStatistics
 from keras_prunetrain.graph.trained import is_trained
+from keras_prunetrain.instant.preview import BUDGETS, preview_in
+from keras_prunetrain.instant.scoring import SCORED
 from keras_prunetrain.judging.pool import Pool
-from keras_prunetrain.measuring.preview import BUDGETS, preview_in
 from keras_prunetrain.measuring.runtime import Runtime
 from keras_prunetrain.saving.checkpoint import checkpoint_files, stored_identity
 from keras_prunetrain.saving.checkpoint_migration import EARLIER_DEFAULTS
@@ -102,8 +103,10 @@ def show_preview(flags: Any, strategy: Any) -> None:
     budget = {name: flags[name].value for name in given if flags[name].value is not None}
     options = {name: flags[name].value for name in ("round_to", "exclude", "pretrained")}
     print(f"{origin.name}, on images of {'x'.join(map(str, data.input_shape))}:", flush=True)
-    batch, budgets = next(iter(data.test(1))), [budget] if budget else BUDGETS
-    print(preview_in(_runtime(flags, data), start.model, budgets, batch, **options))
+    options["lower_resolution"] = flags.lower_resolution and flags.image_size is None
+    pool, scored = _pool(flags, data, strategy), Pool.of_batches(data.test(32, SCORED), 1.0)
+    runtime, budgets = _runtime(flags, data), [budget] if budget else BUDGETS
+    print(preview_in(runtime, start.model, budgets, pool, scored, **options))
 
 
 def _runtime(flags: Any, data: ImageData) -> Runtime:

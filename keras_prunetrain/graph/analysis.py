@@ -96,6 +96,7 @@ def analyze(model: Any, *, exclude: Sequence[str] = (), data: Any = None) -> Ana
         require_model(model)
         build_for_data(model, data)
     graph = ChannelGraph(model, exclude, input_shapes(model, data))
+    graph.flat.require_costs()
     cost, frozen = Cost.of(graph), frozen_channels(graph)
     macs = np.array([term.macs for term in graph.terms])
     layer_flops: dict[str, float] = {}

@@ -114,6 +114,12 @@ class ChannelGraph:
                 flow.pin(tensor, f"'{part.name}' is excluded")
         for tensor, reason in kept_by(self.restrictions, self.flat.traces):
             flow.pin(tensor, reason)
+        parts: list[Any] = [*self.calls, *self.flat.scopes] if self.flat.out_of_sight else []
+        for part in parts:
+            layer = part.operation if isinstance(part, Call) else part.model
+            if (why := self.flat.out_of_sight.get(id(layer))) is not None:
+                for tensor in part.inputs + part.outputs:
+                    flow.pin(tensor, why)
         flow.pins += cached_channels(self.flat.scopes, self.bindings, flow)
         for call in self.calls:
             if call.scopes and is_guarded((scope := call.scopes[-1]).model):

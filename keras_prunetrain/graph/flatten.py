@@ -15,7 +15,7 @@ from keras_prunetrain.graph.tracing.tracers import code_tracer
 from keras_prunetrain.internals.compatibility import require_support, require_tensorflow
 from keras_prunetrain.internals.nodes import graph_of, node_arguments, ordered_nodes
 
-# Where a model or a layer keeps the warnings about it, as its graph is read again and again.
+# Where a model keeps the warnings about it, as its graph is read again and again.
 _WARNED = "_prunetrain_warned"
 
 
@@ -41,6 +41,8 @@ class FlatGraph:
         symbols: Each of Keras's symbolic tensors, with the value that it stands for.
         traces: Each trace of the user's code, with what it became here.
         untraceable: Calls whose code couldn't be traced, with the error.
+        out_of_sight: The `id` of each layer that code which couldn't be traced calls, with why.
+        size_problem: Why costs are too low, if a layer refuses the size assumed for the input.
         applied: If `train_step` was traced: each optimizer that it uses, with the variables.
     """
 
@@ -52,6 +54,8 @@ class FlatGraph:
         self.symbols: list[tuple[Any, Tensor]] = []
         self.traces: list[Joined] = []
         self.untraceable: dict[Call, str] = {}
+        self.out_of_sight: dict[int, str] = {}
+        self.size_problem: str | None = None
         self.applied: list[tuple[Any, list[Any]]] = []
         self.variables = {id(v): v for v in model.weights if "float" in v.dtype}
         self._positions = 0
@@ -114,10 +118,35 @@ class FlatGraph:
                 self.untraceable[call] = str(error)
         rows = max((x.rows for x in operands), default=1.0)
         call.outputs = [
-            Tensor(one_example(x.shape, 1), x.dtype, call, rows) for x in _outputs(node, tensors)
+            Tensor(one_example(x.shape, 1), x.dtype, call, rows)
+            for x in self._outputs(node, tensors)
         ]
         self.calls.append(call)
         return call.outputs
+
+    def _outputs(self, node: Any, tensors: dict[int, Tensor]) -> list[Any]:
+        """The node's outputs, with the shapes that they have for our input sizes."""
+        is_known = all(None not in x.shape[1:] for x in node.outputs)
+        if is_known and all(_is_as_built(x, tensors[id(x)]) for x in node.input_tensors):
+            return node.outputs
+        args, kwargs = node_arguments(
+            node, lambda x: keras.KerasTensor((None, *tensors[id(x)].size[1:]), x.dtype)
+        )
+        try:
+            outputs = keras.tree.flatten(node.operation.compute_output_spec(*args, **kwargs))
+        except Exception as error:  # The assumed size needn't suit every layer.
+            if not (is_known or self.size_problem):
+                self.size_problem = (
+                    f"'{node.operation.name}' doesn't take the size that is assumed for the "
+                    "input, so the FLOPs can't be counted. Give `keras.Input` a fixed shape, or "
+                    f"pass `data`. Received: {first_line(error)}"
+                )
+            return node.outputs
+        return outputs if len(outputs) == len(node.outputs) else node.outputs
+
+    def require_costs(self) -> None:
+        if self.size_problem is not None:
+            raise ValueError(self.size_problem)
 
     def _trace_node(
         self, node: Any, operands: list[Tensor], scopes: tuple[Scope, ...]
@@ -162,12 +191,15 @@ class FlatGraph:
             ) from cause
         # A trainer's `call` may be for other inputs than its data. Its step shows what it does.
         is_trainer = any(joined.piece.name == "`train_step`" for joined in self.traces)
-        if missed := [piece for piece in errors if piece.is_step or not is_trainer]:
+        missed = [piece for piece in errors if piece.is_step or not is_trainer]
+        for piece in missed:
+            reason = f"{piece.name} of '{model.name}' can't be traced"
+            layers = piece.layers_in_reach(trusts_call=all(x.is_step for x in missed))
+            self.out_of_sight.update(dict.fromkeys(map(id, layers), reason))
             _warn_once(
                 model,
-                f"{missed[0].name} of '{model.name}' can't be traced, so pruning takes no account "
-                "of what only that code does with the layers. Make it run in a `tf.function`, or "
-                f"name those layers in `exclude`. Received: {first_line(errors[missed[0]])}",
+                f"{reason}, so the layers that it calls keep their channels. To have them pruned, "
+                f"make it run in a `tf.function`. Received: {first_line(errors[piece])}",
             )
 
 
@@ -195,25 +227,3 @@ def _is_as_built(symbol: Any, tensor: Tensor) -> bool:
     """Not so after a `Resizing`, which may just have been put in."""
     source = tensor.producer and tensor.producer.operation
     return symbol.shape[1:] == tensor.size[1:] and not isinstance(source, keras.layers.Resizing)
-
-
-def _outputs(node: Any, tensors: dict[int, Tensor]) -> list[Any]:
-    """The node's outputs, with the shapes that they have for our input sizes."""
-    is_known = all(None not in x.shape[1:] for x in node.outputs)
-    if is_known and all(_is_as_built(x, tensors[id(x)]) for x in node.input_tensors):
-        return node.outputs
-    args, kwargs = node_arguments(
-        node, lambda x: keras.KerasTensor((None, *tensors[id(x)].size[1:]), x.dtype)
-    )
-    try:
-        outputs = keras.tree.flatten(node.operation.compute_output_spec(*args, **kwargs))
-    except Exception as error:  # The assumed size needn't suit every layer.
-        if not is_known:
-            _warn_once(
-                node.operation,
-                f"FLOPs are counted too low from '{node.operation.name}' on, as it doesn't take "
-                "the size that is assumed for the input. Give `keras.Input` a fixed shape, or pass "
-                f"`data` to `analyze`. Received: {first_line(error)}",
-            )
-        return node.outputs
-    return outputs if len(outputs) == len(node.outputs) else node.outputs

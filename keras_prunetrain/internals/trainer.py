@@ -7,7 +7,7 @@ from typing import Any
 
 import keras
 
-from keras_prunetrain.internals.journal import overridden
+from keras_prunetrain.internals.journal import Journal, overridden
 from keras_prunetrain.internals.nodes import is_stock, stored_graph
 from keras_prunetrain.internals.strategy import strategy_of
 
@@ -121,3 +121,16 @@ def build_shapes(model: Any) -> Any | None:
     """The shapes of the first argument that `model` was built for."""
     shapes = next(iter((model._build_shapes_dict or {}).values()), None)
     return shapes and keras.tree.map_shape_structure(tuple, shapes)
+
+
+@contextmanager
+def unfrozen(model: Any) -> Iterator[None]:
+    """In the block, every layer is trainable."""
+    journal = Journal()
+    for layer in all_layers(model):
+        for part in (layer, *layer._trainable_variables):
+            journal.set(part, _trainable=True)
+    try:
+        yield
+    finally:
+        journal.undo()

@@ -30,6 +30,8 @@ FEWEST_EXAMPLES = 96
 FEATURE_BYTES = 96 * 2**20
 # A model that needs no fitting is scored on this many.
 SCORED_EXAMPLES = 256
+# A cut is fitted to this many, less a quarter that it is judged on.
+CUT_EXAMPLES = 640
 # Weights that explain this share of the loss already suit the task.
 SUITED = 0.5
 
@@ -68,11 +70,16 @@ class Judge:
     """
 
     def __init__(
-        self, architecture: Architecture, graph: Prunable, feed: Feed, spec: FitSpec, is_fast: bool
+        self,
+        architecture: Architecture,
+        graph: Prunable,
+        feed: Feed | None,
+        spec: FitSpec,
+        is_fast: bool,
     ) -> None:
-        self._architecture, self._graph, self._feed, self._spec = architecture, graph, feed, spec
+        self._architecture, self.graph, self._feed, self._spec = architecture, graph, feed, spec
         self._is_fast, self._strategy = is_fast, strategy_of(graph.model)
-        self._batch_size = max(spec.batch_size // self._strategy.num_replicas_in_sync, 4)
+        self.batch_size = max(spec.batch_size // self._strategy.num_replicas_in_sync, 4)
         self._total = partial(sum_over_workers, self._strategy)
         self._fits: dict[Any, HeadFit] = {}
         self.latest: Score | None = None
@@ -80,11 +87,11 @@ class Judge:
     @cached_property
     def new_head(self) -> Head | None:
         """The untrained head that the model began with. A draw notes it before any move acts."""
-        return find_head(self._graph)
+        return find_head(self.graph)
 
     @cached_property
     def sample(self) -> Sample:
-        spec, size = self._spec, SCORED_EXAMPLES
+        spec, size = self._spec, CUT_EXAMPLES
         if (head := self.new_head) is not None:
             run = len(spec.epochs) * (spec.steps or np.inf) * spec.batch_size
             wanted = min(EXAMPLES_FOR_AN_OUTPUT * head.outputs, HEAD_SHARE_OF_RUN * run)
@@ -92,7 +99,7 @@ class Judge:
             # Neighbouring positions tell much the same, so they count only by their root.
             wanted = max(wanted / head.positions**0.5, FEWEST_EXAMPLES)
             size = int(min(wanted, FEATURE_BYTES / (4 * (head.features + head.outputs))))
-        return Sample(self._graph, self._feed, spec, max(size, 1))
+        return Sample(self.graph, self._feed, spec, max(size, 1))
 
     @contextmanager
     def together(self) -> Iterator[None]:
@@ -105,18 +112,19 @@ class Judge:
         if gather(self._strategy, False).any():
             raise Doubt("another worker's examples speak against it")
 
-    def draw(self, most: float = np.inf) -> Draw:
-        if overrides(self._graph.model, "train_step"):
+    def draw(self, most: float = np.inf, is_bounded: bool = True) -> Draw:
+        """Of about `most` examples. If it `is_bounded`, of no more than a head needs."""
+        if overrides(self.graph.model, "train_step"):
             raise Doubt("the model has its own `train_step`, whose loss can't be judged")
         with self.together():
-            draw = self.sample.draw(int(min(most, self.sample.size)))
+            draw = self.sample.draw(int(min(most, self.sample.size if is_bounded else most)))
         return Draw(draw.whole, draw.folds[: int(gather(self._strategy, len(draw.folds)).min())])
 
     def head_fit(self, graph: Prunable, head: Head, draw: Draw) -> HeadFit:
         """For the model as it is now. Moves share it, and so the passes over the examples."""
         if (record := self._architecture.record) not in self._fits:
             with doubting("the loss can't be worked out from the head's features alone"):
-                sizes = self._batch_size, self._is_fast
+                sizes = self.batch_size, self._is_fast
                 self._fits[record] = HeadFit(graph, head, draw.whole, *sizes, self._total)
         return self._fits[record]
 
@@ -124,7 +132,7 @@ class Judge:
         """Of the model as it stands."""
         draw = self.draw(most)
         examples = draw.whole if len(draw.folds) > 1 else draw.folds[0][1]
-        size, score = min(self._batch_size, len(examples)), scorer(graph, self._is_fast)
+        size, score = min(self.batch_size, len(examples)), scorer(graph, self._is_fast)
         with doubting("the model's loss can't be worked out outside its training step"):
             losses = np.mean([score(chunk.batch()) for chunk in examples.chunks(size)], 0, float)
         (count,) = self._total(np.array([len(examples)], float))

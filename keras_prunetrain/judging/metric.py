@@ -14,6 +14,8 @@ from keras_prunetrain.internals.metrics import first_metric, higher_is_better
 from keras_prunetrain.internals.strategy import strategy_of
 from keras_prunetrain.internals.trainer import compile_arguments
 from keras_prunetrain.judging.pool import Batch, Pool, rows, size_of
+from keras_prunetrain.measuring.bench import cut_copy
+from keras_prunetrain.policy.plan import Plan, Prunable
 from keras_prunetrain.surgery.copies import scoring_copy
 
 # The validation examples are dealt into this many groups, which are left out in turn.
@@ -44,7 +46,11 @@ class Reading(NamedTuple):
 
 
 def read_metric(
-    model: Any, validation: dict[str, Any], pool: Pool | None = None, mixed_up: bool = False
+    model: Any,
+    validation: dict[str, Any],
+    pool: Pool | None = None,
+    mixed_up: bool = False,
+    cut: tuple[Prunable, Plan] | None = None,
 ) -> Reading | None:
     """That of a copy, so the epoch's own metrics go on. All workers must call it, and agree.
 
@@ -53,8 +59,11 @@ def read_metric(
         validation: The arguments of `evaluate`.
         pool: Those examples or some of them, for `Reading.without`.
         mixed_up: Whether each example of the pool gets the labels of another.
+        cut: The model's graph, and a plan to carry out on the copy.
     """
     copy, order = scoring_copy(model), compile_arguments(model)
+    if cut is not None:
+        cut_copy(copy, *cut)
     with warnings.catch_warnings(action="ignore"):  # The `fit` gives the same ones.
         batches = () if pool is None else _batches(pool, model, validation, mixed_up)
         groups = _group_totals(copy, order, batches)

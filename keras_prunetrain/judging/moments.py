@@ -8,19 +8,20 @@ import numpy as np
 from keras_prunetrain.backends import forward_kernels, moments_at, sum_over_workers, worker_count
 from keras_prunetrain.internals.strategy import strategy_of
 from keras_prunetrain.judging.doubt import doubting
-from keras_prunetrain.judging.examples import Draw
+from keras_prunetrain.judging.examples import Examples
 from keras_prunetrain.policy.plan import Prunable
 
 # They are taken from this many images or sequences, or from that many plain vectors.
-EXAMPLES, VECTORS = 128, 512
+EXAMPLES, VECTORS = 64, 512
 
 
 class Moments(NamedTuple):
-    """Of each channel that enters `norm`."""
+    """Of each channel that enters `norm`. `batches` has this worker's, by batch and call."""
 
     norm: Any
     mean: np.ndarray
     variance: np.ndarray
+    batches: np.ndarray
 
 
 def training_norms(graph: Prunable) -> list[Any]:
@@ -35,31 +36,69 @@ def pooled_moments(means: np.ndarray, variances: np.ndarray) -> np.ndarray:
 
 
 def measure_moments(
-    graph: Prunable, norms: list[Any], draw: Draw, size: int, is_fast: bool, training: bool
+    graph: Prunable,
+    norms: list[Any],
+    examples: Examples,
+    size: int,
+    is_fast: bool,
+    training: bool,
+    like: list[Moments] | None = None,
+    effort: int = 1,
 ) -> list[Moments]:
     """In batches of `size`. All workers must call it.
 
-    With `training`, each norm passes on what the batch's own statistics make of its input.
+    With `training`, each norm passes on what the batch's own statistics make of its input. With
+    `like`, it passes on what it would if its input still had those moments. `effort` multiplies
+    the number of examples.
     """
-    pool, strategy = draw.whole.pool, strategy_of(graph.model)
+    pool, strategy = examples.pool, strategy_of(graph.model)
     count = EXAMPLES if all(len(x.size) > 2 for x in graph.flat.inputs) else VECTORS
     # In proportion to what each stands for, as training's batches will be.
-    chances = draw.whole.factors
-    keys = np.random.default_rng(0).exponential(size=len(draw.whole)) / (
+    chances = examples.factors
+    keys = np.random.default_rng(0).exponential(size=len(examples)) / (
         1 if chances is None else chances
     )
-    chosen = draw.whole.indices[np.argsort(keys)][:count]
+    chosen = examples.indices[np.argsort(keys)][: effort * count]
     size = min(max(size, 8), len(chosen))
     inputs = (x for x, *_ in pool.batches(chosen[: len(chosen) // size * size], size))
     with (
         doubting("the model can't be run outside its training step"),
         forward_kernels(graph, is_fast),
     ):
-        each = moments_at(graph, norms, inputs, training)
+        each = moments_at(
+            graph, norms, inputs, training, [x.batches for x in like] if like else None
+        )
     found = []
     for norm, batches in zip(norms, each, strict=True):
         if not batches.size:  # It is called only in training.
             continue
-        own = pooled_moments(*np.moveaxis(batches, 1, 0))
-        found.append(Moments(norm, *(sum_over_workers(strategy, own) / worker_count(strategy))))
+        own = pooled_moments(*np.moveaxis(np.concatenate(batches), 1, 0))
+        mean, variance = sum_over_workers(strategy, own) / worker_count(strategy)
+        found.append(Moments(norm, mean, variance, batches))
     return found
+
+
+def steadied(before: list[Moments], after: list[Moments]) -> list[tuple[Any, np.ndarray]]:
+    """Values with which each norm gives, for inputs like `after`, what it gave for those `before`.
+
+    Its statistics become the data's, as far as a scale and an offset can make up for that. The
+    first step turns to each batch's own statistics, and would otherwise change the features.
+    """
+    values = []
+    for (norm, old_mean, old_variance, _), (_, mean, variance, _) in zip(
+        before, after, strict=True
+    ):
+        spread = np.sqrt(norm.moving_variance.numpy() + norm.epsilon)
+        slope = (norm.gamma.numpy() if norm.scale else 1) / spread
+        offset = slope * (old_mean - norm.moving_mean.numpy())
+        slope = slope * np.sqrt((old_variance + norm.epsilon) / (variance + norm.epsilon))
+        if norm.scale:
+            values += [(norm.gamma, slope * np.sqrt(variance + norm.epsilon))]
+        else:
+            variance = np.maximum(slope**-2.0 - norm.epsilon, 0)
+        if norm.center:
+            values += [(norm.beta, norm.beta.numpy() + offset)]
+        else:
+            mean = mean - np.divide(offset, slope, np.zeros_like(slope), where=slope != 0)
+        values += [(norm.moving_mean, mean), (norm.moving_variance, variance)]
+    return [(variable, value.astype(variable.dtype)) for variable, value in values]

@@ -68,7 +68,13 @@ class Pool:
         adapter, steps = adapters.adapter_for(**arguments), arguments.get("steps")
         if (arrays := adapters.arrays_in(adapter)) is not None and steps is None:
             return cls.of_arrays(arrays)
-        return cls.of_batches(*_thinned(adapters.batches_in(adapter, steps), most))
+        return cls.of_batches(*thinned(adapters.batches_in(adapter, steps), most, KEPT_BYTES))
+
+    def part(self, indices: np.ndarray) -> "Pool":
+        """Those examples, as all of a data set."""
+        take, targets = (lambda x: self.take(indices[x])), (lambda x: self.targets(indices[x]))
+        shapes = None if self.shapes is None else self.shapes[indices]
+        return Pool(len(indices), take, targets, shapes=shapes)
 
     def batches(self, indices: np.ndarray, size: int) -> Iterator[Batch]:
         """Those examples, each shape apart, in batches of up to `size`."""
@@ -78,7 +84,7 @@ class Pool:
             yield from (self.take(np.sort(own[i : i + size])) for i in range(0, len(own), size))
 
 
-def _thinned(batches: Iterator[Any], most: int) -> tuple[list[Batch], float]:
+def thinned(batches: Iterator[Any], most: int, most_bytes: int) -> tuple[list[Batch], float]:
     """Examples at random from all of a stream, and their share of it."""
     random, kept, seen, chance = np.random.default_rng(0), list[Batch](), 0, 1.0
 
@@ -91,7 +97,7 @@ def _thinned(batches: Iterator[Any], most: int) -> tuple[list[Batch], float]:
         seen, new = seen + size_of(batch), some(batch, chance)
         kept += new
         count, weight = count + sum(map(size_of, new)), weight + bytes_of(new)
-        if count > most or (weight > KEPT_BYTES and count > 32):
+        if count > most or (weight > most_bytes and count > 32):
             chance, kept = 0.75 * chance, [x for each in kept for x in some(each, 0.75)]
             count, weight = sum(map(size_of, kept)), bytes_of(kept)
     return kept, count / max(seen, 1)

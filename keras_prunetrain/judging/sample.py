@@ -38,35 +38,35 @@ class Sample:
 
     Args:
         graph: The model's.
-        feed: The training batches, of which none has been taken.
+        feed: The training batches, if none has been taken yet.
         spec: The `fit`'s.
         size: The most examples that will be asked for.
     """
 
-    def __init__(self, graph: Prunable, feed: Feed, spec: FitSpec, size: int) -> None:
+    def __init__(self, graph: Prunable, feed: Feed | None, spec: FitSpec, size: int) -> None:
         self._graph, self._feed, self._spec, self.size = graph, feed, spec, size
 
     def training_batches(self, count: int, size: int) -> Iterator[tuple[Batch, float]]:
         """Like training's, each with its mean weight: the heaviest, then some from all over."""
         indices, _, weights = self._candidates
         places = np.arange(len(indices))
-        places = np.random.default_rng(0).permutation(places) if self._pool.is_shuffled else places
+        places = np.random.default_rng(0).permutation(places) if self.pool.is_shuffled else places
         size = min(size, len(places))
         batches = places[len(places) % size :].reshape(-1, size)
         means = np.ones(len(batches)) if weights is None else weights[batches].mean(1)
         heaviest = np.argsort(-means, kind="stable")[: count // 4]
         others = np.linspace(0, len(batches) - 1, count - len(heaviest)).astype(int)
         for index in (*heaviest, *others):
-            yield self._pool.take(indices[batches[index]]), means[index]
+            yield self.pool.take(indices[batches[index]]), means[index]
 
     @cached_property
-    def _pool(self) -> Pool:
+    def pool(self) -> Pool:
         return training_pool(self._spec, self._feed, self.size)
 
     @cached_property
     def _candidates(self) -> tuple[np.ndarray, Classes, np.ndarray | None]:
         """The examples whose labels were read, their classes, and any weight for each of them."""
-        pool = self._pool
+        pool = self.pool
         if pool.shapes is not None:
             raise Doubt("the examples differ in shape")
         each = max(bytes_of(pool.targets(np.arange(1))), 8)
@@ -91,7 +91,7 @@ class Sample:
     @cached_property
     def is_ordered(self) -> bool:
         """Whether training's batches differ from one stretch of an epoch to the next."""
-        pool = self._pool
+        pool = self.pool
         if pool.is_shuffled:
             return False
         indices, classes, _ = self._candidates
@@ -127,7 +127,7 @@ class Sample:
             own = strata[places]
             factors = sizes[own] / np.bincount(own)[own]
             return Examples(
-                self._pool, indices[places], factors / factors.mean() if is_weighable else None
+                self.pool, indices[places], factors / factors.mean() if is_weighable else None
             )
 
         # The first of a class is never held out, as nothing could be learnt of it then.
@@ -135,7 +135,7 @@ class Sample:
         if (folds >= 0).sum() < 2 * FOLDS:
             raise Doubt("there are too few examples to judge it by")
         whole = examples(drawn)
-        if self._pool.share != 1 and (held := self._check_coverage(whole)) is not None:
+        if self.pool.share != 1 and (held := self._check_coverage(whole)) is not None:
             return Draw(whole, [(whole, held)])
         return Draw(
             whole,
@@ -163,7 +163,7 @@ class Sample:
         if held is not None:
             order = order[: max(len(drawn) // 2, 2 * FOLDS)]
             return Examples(held, order, None if drawn.factors is None else np.ones(len(order)))
-        if self._pool.share is None and self.is_ordered:
+        if self.pool.share is None and self.is_ordered:
             raise Doubt("the data is in some order, so its first batches may be unlike the rest")
         return None
 
@@ -184,7 +184,7 @@ class Sample:
 
     @cached_property
     def _validation(self) -> Pool | None:
-        return validation_pool(self._spec, self._pool.take(np.arange(1)), 4 * self.size)
+        return validation_pool(self._spec, self.pool.take(np.arange(1)), 4 * self.size)
 
 
 def _columns(array: np.ndarray) -> np.ndarray:

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from keras_prunetrain.backends import Feed
+from keras_prunetrain.backends import SPARE_BATCHES, Feed
 from keras_prunetrain.fit_spec import FitSpec
 from keras_prunetrain.graph.example import filled, leaves
 from keras_prunetrain.internals import adapters
-from keras_prunetrain.judging.doubt import doubting
+from keras_prunetrain.judging.doubt import Doubt, doubting
 from keras_prunetrain.judging.pool import (
     KEPT_BYTES,
     Batch,
@@ -22,20 +22,37 @@ from keras_prunetrain.judging.pool import (
 )
 
 
-def training_pool(spec: FitSpec, feed: Feed, size: int) -> Pool:
-    """For draws of up to `size`. A stream's first batches are trained on later like any others."""
+def training_pool(spec: FitSpec, feed: Feed | None, size: int) -> Pool:
+    """For draws of up to `size`. A stream's first batches are trained on later like any others.
+
+    Once training has begun there is no `feed`, and only the driver can read those again.
+    """
     if isinstance(source := spec.training, Pool):
         return source
     if (arrays := adapters.arrays_in(source)) is not None:
         return Pool.of_arrays(arrays)
     # If Keras shuffles its batches, the first ones are from all over already.
     if (indexed := adapters.batches_by_index(source)) and not indexed[2]:
-        return _across_batches(*indexed[:2], size)
+        return across_batches(*indexed[:2], size)
+    if feed is None:
+        return _replayed(spec, size)
     parts, is_epoch = feed.preview(size, spec.steps, KEPT_BYTES)
     return Pool.of_batches(parts, 1.0 if is_epoch and spec.is_all_data else None)
 
 
-def _across_batches(length: int, batch_at: Callable[[int], Any], size: int) -> Pool:
+def _replayed(spec: FitSpec, size: int) -> Pool:
+    if spec.first_epoch is None:
+        raise Doubt("the data's first batches can't be read again")
+    taken, weight = list[Batch](), 0
+    for batch in map(as_batch, spec.first_epoch):
+        if weight > KEPT_BYTES * (1 if size <= 0 else 4) or len(taken) == SPARE_BATCHES:
+            return Pool.of_batches(taken, None)
+        taken.append(batch)
+        size, weight = size - size_of(batch), weight + bytes_of(batch)
+    return Pool.of_batches(taken, 1.0)
+
+
+def across_batches(length: int, batch_at: Callable[[int], Any], size: int) -> Pool:
     """Each batch may be of one class, so it takes more of them than `size` needs."""
     taken: dict[int, Batch] = {}
     count = weight = 0

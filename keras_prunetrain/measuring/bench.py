@@ -35,11 +35,16 @@ def planned_copy(graph: Prunable, plan: Plan) -> Any:
     """An uncompiled copy of the graph's model, without what `plan` removes."""
     copy = copy_model(graph.model)
     remember_example(copy, example_for(graph.model))
+    cut_copy(copy, graph, plan)
+    return copy
+
+
+def cut_copy(copy: Any, graph: Prunable, plan: Plan) -> None:
+    """Carries out on a copy what `plan` says of the graph's own model."""
     if plan:
         shapes = [tensor.size for tensor in graph.flat.inputs]
         own = Prunable(copy, (), shapes, restrictions=graph.restrictions)
         Shrinking.by_plan(own, Plan.from_json(own, plan.to_json(graph)), [], Journal())
-    return copy
 
 
 class Bench:

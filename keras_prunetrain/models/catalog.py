@@ -14,7 +14,7 @@ from keras_prunetrain.models.vgg import vgg
 from keras_prunetrain.policy.plan import Prunable
 from keras_prunetrain.saving.widths import plan_for_spec
 from keras_prunetrain.surgery.architecture import Architecture
-from keras_prunetrain.surgery.prune import smaller_copy
+from keras_prunetrain.surgery.smaller_copy import smaller_copy
 
 MODELS: dict[str, Callable[[Any], Any]] = {
     "resnet20": partial(cifar_resnet, blocks=3),

@@ -11,8 +11,8 @@ from keras_prunetrain.moves.max_drop import MaxDrop
 from keras_prunetrain.moves.measured_limits import MeasuredLimits
 from keras_prunetrain.moves.momenta import FasterStatistics
 from keras_prunetrain.moves.own_statistics import OwnStatistics
+from keras_prunetrain.moves.redundant_cut import RedundantCut
 from keras_prunetrain.moves.resolution import SmallerImages
-from keras_prunetrain.moves.steady_features import SteadyFeatures
 
 MOVES: list[type[Move]] = [
     MeasuredLimits,
@@ -20,8 +20,8 @@ MOVES: list[type[Move]] = [
     OwnStatistics,
     SmallerImages,
     FittedHead,
-    SteadyFeatures,
     FasterStatistics,
     FrozenFront,
+    RedundantCut,
     MaxDrop,
 ]

@@ -1,12 +1,11 @@
 """What a move is, and what it has to work with."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
 
 from keras_prunetrain.fit_spec import FitSpec
-from keras_prunetrain.internals.strategy import strategy_of
 from keras_prunetrain.judging.judge import Judge
 from keras_prunetrain.measuring.gauges import Gauge
 from keras_prunetrain.policy.budget import Budget
@@ -14,6 +13,11 @@ from keras_prunetrain.policy.plan import Plan, Prunable
 from keras_prunetrain.reporting.recorder import Recorder
 from keras_prunetrain.settings import Settings
 from keras_prunetrain.surgery.architecture import Architecture
+from keras_prunetrain.surgery.assigning import assigning
+
+
+class RebuildFailed(Exception):
+    """The engine has said why, and the policy has started over or halted."""
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,10 @@ class Scene:
             that this took and a line for the user, if there is anything to say.
         follow: Call it after putting other weights in during training.
         settle: Gives all replicas the same statistics. Call it before reading them.
+        judge: Makes one for a later point of the run. It may lack a stream's examples.
+        choose: Passes a plan through every move's `at_choice`.
+        cut: Ends the present stage with a plan that the weights already silence, and rebuilds.
+            Raises `RebuildFailed` if the model is left as it was.
     """
 
     architecture: Architecture
@@ -41,27 +49,18 @@ class Scene:
     replan: Callable[[float, str | None], None]
     follow: Callable[[], None]
     settle: Callable[[], None]
+    judge: Callable[[], Judge]
+    choose: Callable[[Plan], Plan]
+    cut: Callable[[Plan], None]
 
     @property
     def model(self) -> Any:
         return self.architecture.model
 
-    @contextmanager
-    def assigning(self, values: Sequence[tuple[Any, Any]]) -> Iterator[None]:
-        """Gives each variable its value, and takes that back if the block raises."""
-
-        def assign(pairs: Sequence[tuple[Any, Any]]) -> None:
-            with strategy_of(self.model).scope():
-                for variable, value in pairs:
-                    variable.assign(value)
-
-        earlier = [(variable, variable.numpy()) for variable, _ in values]
-        try:
-            assign(values)
-            yield
-        except BaseException:
-            assign(earlier)
-            raise
+    def assigning(
+        self, values: Sequence[tuple[Any, Any]], undoes: bool = False
+    ) -> AbstractContextManager[None]:
+        return assigning(self.model, values, undoes)
 
 
 class Move:
@@ -90,6 +89,9 @@ class Move:
 
     def at_replan(self) -> None:
         """Once a move has changed the model's cost, and the policy has the new graph."""
+
+    def before_steps(self, position: float) -> None:
+        """Whenever steps are about to run after a pause. It may raise `Doubt` like `at_start`."""
 
     def at_choice(self, plan: Plan) -> Plan:
         """What is to fade, given that the policy proposes `plan`."""

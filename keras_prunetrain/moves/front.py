@@ -10,9 +10,10 @@ from keras_prunetrain.moves.base import Move, Scene
 from keras_prunetrain.policy.objective import STEP_TIME
 from keras_prunetrain.policy.plan import Prunable
 
-# The front is the first layers with this share of the weights, if they do at least that share of
-# the work. With twice the weights, EfficientNet-Lite0 did worse on CIFAR-100.
-FRONT_WEIGHTS = 0.01
+# The front is the first layers with this share of the weights, or with up to that share while they
+# do at most half of the work. A front that took more cost EfficientNet-Lite0 accuracy on CIFAR-100.
+FRONT_WEIGHTS, MOST_FRONT_WEIGHTS = 0.01, 0.03
+# With less of the work, it isn't worth freezing.
 LEAST_FRONT_WORK = 0.15
 
 
@@ -83,8 +84,14 @@ class FrozenFront(Move):
 
 def find_front(graph: Prunable) -> Front | None:
     """The most first layers that hold next to no weights, if they do enough of the work."""
+    small, large = (_front_within(graph, x) for x in (FRONT_WEIGHTS, MOST_FRONT_WEIGHTS))
+    front = large if large and large.work <= 0.5 else small
+    return front if front and front.work >= LEAST_FRONT_WORK else None
+
+
+def _front_within(graph: Prunable, share: float) -> Front | None:
     calls = [call for call in graph.calls if not call.is_repeat]
-    allowed = FRONT_WEIGHTS * sum(math.prod(v.shape) for v in graph.model.trainable_weights)
+    allowed = share * sum(math.prod(v.shape) for v in graph.model.trainable_weights)
     last_read = {tensor: call.index for call in calls for tensor in call.inputs}
     last_use = {id(v): call.index for call in calls for v in call.weights}
     variables: dict[int, Any] = {}
@@ -104,4 +111,4 @@ def find_front(graph: Prunable) -> Front | None:
     last, frozen = found
     items = (x for x in STEP_TIME.items(graph) if x.call and x.call.index <= last.index)
     work = sum(x.rate * math.prod(map(len, x.lanes)) for x in items) / STEP_TIME.cost(graph)
-    return Front(frozen, last.name, work) if work >= LEAST_FRONT_WORK else None
+    return Front(frozen, last.name, work)

@@ -9,6 +9,7 @@ from keras_prunetrain.internals.strategy import strategy_of
 from keras_prunetrain.judging.doubt import Doubt
 from keras_prunetrain.judging.head_fit import PRIORS
 from keras_prunetrain.judging.judge import SUITED, Judge, Score
+from keras_prunetrain.judging.moments import measure_moments, steadied, training_norms
 from keras_prunetrain.judging.rehearsal import diverges
 from keras_prunetrain.moves.base import Move
 from keras_prunetrain.moves.baseline import note_baseline
@@ -63,9 +64,16 @@ class FittedHead(Move):
             *zip(head.variables, weights, strict=True),
             *fitter.statistics(draw.whole, weights),
         ]
-        with scene.assigning(values), judge.together():
-            if diverges(scene.model, scene.spec, sample, after.blind[0], scene.settings.fast_step):
-                raise Doubt("the optimizer's rate is too high for a fitted one")
+        with scene.assigning(values):
+            # Batch norm would otherwise give the head other features from the first step on.
+            sizes = scene.spec.batch_size, scene.settings.fast_step
+            norms = training_norms(graph)
+            found = (
+                measure_moments(graph, norms, draw.whole, *sizes, training=False) if norms else []
+            )
+            with scene.assigning(steadied(found, found)), judge.together():
+                if diverges(scene.model, scene.spec, sample, after.blind[0], sizes[1]):
+                    raise Doubt("the optimizer's rate is too high for a fitted one")
         judge.latest, count = after, len(draw.whole) * worker_count(strategy_of(scene.model))
         scene.recorder.remark(
             f"fitted the new head, from '{head.entries[0].name}', to the features of {count:,} "

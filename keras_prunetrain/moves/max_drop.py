@@ -1,8 +1,9 @@
 """`max_drop`: each network is judged by its validation metric, and the last that held is kept."""
 
 import math
+import time
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, cast
 
 from keras_prunetrain.amounts import parse_drop
@@ -12,7 +13,9 @@ from keras_prunetrain.judging.doubt import Doubt
 from keras_prunetrain.judging.judge import SUITED, Judge
 from keras_prunetrain.judging.metric import Reading, read_metric
 from keras_prunetrain.judging.pool import Pool
-from keras_prunetrain.moves.base import Move, Scene
+from keras_prunetrain.moves.base import Scene
+from keras_prunetrain.moves.redundant_cut import RedundantCut
+from keras_prunetrain.policy.objective import WEIGHT_BYTES
 from keras_prunetrain.policy.plan import Plan
 from keras_prunetrain.policy.rounds import ADVICE, Rounds
 from keras_prunetrain.surgery.record import fingerprint
@@ -22,12 +25,15 @@ from keras_prunetrain.surgery.record import fingerprint
 MARGIN = 1.5
 # Of a stream, this many examples are kept to tell that error by.
 KEPT_EXAMPLES = 2**16
+# The shares of the network that are tried with no training, by bisection.
+CURVE = (0.9, 0.8, 0.7, 0.6, 0.5, 0.35, 0.2)
 
 
-class MaxDrop(Move):
-    """Gives the policy's rounds their verdicts. `kept` is the smallest network that held."""
+class MaxDrop(RedundantCut):
+    """Gives each round its cut and its verdict. `kept` is the smallest network that held."""
 
     name = "max_drop"
+    _has_begun = False
 
     @classmethod
     def applies(cls, scene: Scene) -> bool:
@@ -59,8 +65,9 @@ class MaxDrop(Move):
             self.scene.recorder.remark(f"max_drop leaves no margin for chance, as {doubt}")
             return None
 
-    def _read(self, mixed_up: bool = False) -> Reading:
-        if reading := read_metric(self.scene.model, self._validation(), self._pool, mixed_up):
+    def _read(self, mixed_up: bool = False, plan: Plan | None = None) -> Reading:
+        cut = None if plan is None else (self.policy.graph, plan)
+        if reading := read_metric(self.scene.model, self._validation(), self._pool, mixed_up, cut):
             return reading
         raise _no_metric("this model has none")
 
@@ -87,6 +94,26 @@ class MaxDrop(Move):
                 "`max_drop` needs a model that already does the task, and this one's head is "
                 "untrained and couldn't be fitted. Train it first, or pass `dense_epochs`."
             )
+        super().at_start(judge)
+
+    def _cut(self) -> None:
+        """The first cut is the deepest that holds with no training, if there is one."""
+        if self._has_begun:
+            return super()._cut()
+        started, redundancy, rounds = time.perf_counter(), self._measure(), self._rounds
+        self._has_begun, shares, deepest = True, list(CURVE), None
+        while shares:
+            share = shares[middle := len(shares) // 2]
+            trial = redundancy.polished(self._best(redundancy, partial(rounds.leaving, share)))
+            with self.scene.assigning(trial.values, undoes=True):
+                holds = bool(trial.plan) and self._holds(trial.plan)
+            deepest, shares = (trial, shares[middle + 1 :]) if holds else (deepest, shares[:middle])
+        if deepest is None:
+            return self._carry_out(self._best(redundancy, rounds.choose), started)
+        position = rounds.stage.start if rounds.stage else 0.0
+        self._carry_out(deepest, started)
+        self.kept = self.scene.model.get_weights()
+        rounds.begin_anew(position)
 
     def _works(self, judge: Judge) -> bool:
         try:
@@ -108,14 +135,15 @@ class MaxDrop(Move):
         if holds or goes_back:
             rounds.cut_again(position)
 
-    def _holds(self) -> bool:
+    def _holds(self, plan: Plan | None = None) -> bool:
+        """Of the model, or of what `plan` would leave of it."""
         recorder, before = self.scene.recorder, self._figure
         if before is None:
             now = self._figure = self._first_figure()
             recorder.log.setdefault("before_cut", {"metric": now.name, "value": now.value})
             holds, verdict = True, "is the figure to hold"
         else:
-            now = self._read()
+            now = self._read(plan=plan)
             rises = now.rises if before.rises is None else before.rises
             drop = (before.value - now.value) * (1 if rises else -1)
             margin = MARGIN * now.standard_error(before)
@@ -124,17 +152,21 @@ class MaxDrop(Move):
                 f"{'holds' if holds else 'does not hold'} against {before.value:.4f}, with "
                 f"{margin:.4f} left for chance"
             )
-        recorder.say(f"val_{now.name} of {now.value:.4f} at {self._size} {verdict}")
+        recorder.say(f"val_{now.name} of {now.value:.4f} at {self._size(plan)} {verdict}")
         return holds
 
-    @property
-    def _size(self) -> str:
-        return f"{variable_bytes(self.scene.model.weights) / 1e6:.3g} MB"
+    def _size(self, plan: Plan | None = None) -> str:
+        size = (
+            WEIGHT_BYTES.cost(self.policy.graph, plan)
+            if plan
+            else variable_bytes(self.scene.model.weights)
+        )
+        return f"{size / 1e6:.3g} MB"
 
     def _go_back(self) -> None:
         self.scene.architecture.in_budget = self.kept.record
         self.scene.model.set_weights(self.kept)
-        self.scene.recorder.say(f"back to the last network that held, of {self._size}")
+        self.scene.recorder.say(f"back to the last network that held, of {self._size()}")
         self.scene.follow()
 
     def at_end(self) -> str | None:
@@ -152,10 +184,13 @@ class MaxDrop(Move):
         return f"No network that held max_drop={drop!r} met {' and '.join(missed)}. {ADVICE}"
 
     def get_state(self) -> Any:
-        return self._figure and self._figure._asdict()
+        figure = self._figure._asdict() if self._figure else {}
+        return {**figure, "is_on": self._is_on, "has_begun": self._has_begun}
 
     def set_state(self, state: Any) -> None:
-        self._figure = state and Reading(**state)
+        figure = dict(state or {})
+        self._is_on, self._has_begun = (figure.pop(x, False) for x in ("is_on", "has_begun"))
+        self._figure = Reading(**figure) if figure else None
 
 
 def _no_metric(found: str) -> ValueError:

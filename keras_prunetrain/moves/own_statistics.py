@@ -34,7 +34,7 @@ class OwnStatistics(Move):
         except Doubt:  # The head's move has the same doubt, and says so.
             return
         sizes = scene.spec.batch_size, scene.settings.fast_step
-        found = measure_moments(graph, norms, draw, *sizes, training=True)
+        found = measure_moments(graph, norms, draw.whole, *sizes, training=True)
         if max(map(_distance, found), default=0) < np.log(FAR_OFF):
             return
         before = judge.score_features(graph, draw).losses[0]

@@ -9,7 +9,7 @@ from keras_prunetrain.graph.analysis import frozen_share
 from keras_prunetrain.graph.cost import Cost
 from keras_prunetrain.policy.base import Policy
 from keras_prunetrain.policy.constants import EASED_PENALTY, MOSTLY_FROZEN
-from keras_prunetrain.policy.importance import FROM_SCRATCH, PRETRAINED
+from keras_prunetrain.policy.importance import importance
 from keras_prunetrain.policy.limits import Limit, Limits
 from keras_prunetrain.policy.objective import MACS
 from keras_prunetrain.policy.plan import Plan, Prunable
@@ -30,6 +30,7 @@ class Budget(Policy):
 
     Attributes:
         recovery: The epochs in which a network should get over its cut.
+        scores: What the next choice goes by in place of the gradients, if a move has set them.
     """
 
     recovery = 1.0
@@ -45,8 +46,7 @@ class Budget(Policy):
         others: Sequence[Limit] = (),
     ) -> None:
         self._stages: tuple[Stage, ...] = ()
-        self._done, self._share, self._is_trained = 0, share, is_trained
-        self._importance = PRETRAINED if is_trained else FROM_SCRATCH
+        self._done, self._share, self.is_trained = 0, share, is_trained
         super().__init__(graph, settings, timeline, dense)
         is_alone = not others and settings.max_drop is None
         if is_alone and share and dense.macs:
@@ -105,8 +105,14 @@ class Budget(Policy):
         """Whether the next choice is to meet them, rather than go a part of the way."""
         return self._done + 1 == len(self._stages)
 
+    @property
+    def cut_is_due(self) -> float:
+        """When a move that needs no gradients can take the present stage."""
+        return self.stage.start if self.stage and self._done else self.timeline.start
+
     def attach(self, graph: Prunable) -> None:
         super().attach(graph)
+        self.scores: Scores | None = None
         self.totals = None if self.stage is None else ScoreTotals(Switches(graph))
 
     def start_over(self, graph: Prunable, position: float) -> None:
@@ -138,6 +144,11 @@ class Budget(Policy):
             self.totals = ScoreTotals(self.totals.switches)
         return True
 
+    def end_stage_with(self, plan: Plan) -> None:
+        """For a plan that needs no fade."""
+        self.silenced, self.scores = plan, None
+        self._done += 1
+
     def choose(self) -> Plan:
         """The next stage's plan, by the scores so far and the limits as they are now."""
         left = 1 - (self._done + 1) / len(self._stages)
@@ -146,12 +157,14 @@ class Budget(Policy):
             """Equal ratios at each stage: most of the saving comes early."""
             return float(final * (self._first_cost / final) ** left)
 
-        may_skip = not (self._is_trained or self.silenced)
+        may_skip = not (self.is_trained or self.silenced)
         return self.limits.plan(self.graph, self._scores(), self.silenced, may_skip, on_the_way)
 
     def _scores(self) -> Scores:
+        if self.scores is not None:
+            return self.scores
         assert self.totals is not None
-        return self._importance(self.totals.scores(), self.graph)
+        return importance(self.totals.scores(), self.graph)
 
     def shortfall(self, position: float) -> str | None:
         if self.halted:

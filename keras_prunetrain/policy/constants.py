@@ -35,7 +35,7 @@ EASED_PENALTY = 0.05
 # In this many rounds, or in fewer that each have that many steps.
 ROUNDS = 12
 LEAST_ROUND_STEPS = 20
-# The shares of a round after which its choice is made, and after which that has faded out.
+# Where gradients must choose: the shares of a round after which they do, and the fade is over.
 ROUND_CHOICE = 0.1
 ROUND_CUT = 0.4
 # What the first of twelve rounds leaves of the FLOPs and of the weights. Each cut that holds at
@@ -44,9 +44,6 @@ ROUND_CUT = 0.4
 FIRST_LEAVES = 0.9
 BOLDER = 1.5
 LEAST_LEAVES = 0.6
-# With this many rounds, the first only trains. Training alone changes the metric at first, as batch
-# norm meets new data, and no cut should be blamed for that.
-ROUNDS_FOR_A_DENSE_ONE = 6
 # A network gets this many rounds to win its metric back. Then the run goes back, and cuts less.
 PATIENCE = 3
 
@@ -68,9 +65,7 @@ REBUILD_WORK_ON_GPU = 1e11
 BRANCH_SHARE = 0.25
 # Where it reduces the resolution, the shortcut alone would skip most positions.
 DOWNSAMPLING_FACTOR = 2.0
-# In a trained network that branch also makes the next stage's features, so it is the last to go.
-TRAINED_DOWNSAMPLING_FACTOR = 100.0
-# From scratch, the power to which its own score, relative to the median branch's, still counts.
+# The power to which its own score, relative to the median branch's, still counts.
 TEMPER = 0.25
 
 # How the batch grows.

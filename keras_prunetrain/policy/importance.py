@@ -1,8 +1,6 @@
-"""Importance: what a channel or a branch is worth, as a chain of steps on the gradient scores."""
+"""Importance: what a channel or a branch is worth, going by the gradient scores."""
 
 from collections import defaultdict
-from collections.abc import Callable
-from functools import partial, reduce
 
 import numpy as np
 
@@ -12,16 +10,9 @@ from keras_prunetrain.policy.constants import (
     BRANCH_SHARE,
     DOWNSAMPLING_FACTOR,
     TEMPER,
-    TRAINED_DOWNSAMPLING_FACTOR,
 )
 from keras_prunetrain.policy.plan import Prunable
 from keras_prunetrain.policy.scores import Scores
-
-Step = Callable[[Scores, Prunable], Scores]
-
-
-def chain(*steps: Step) -> Step:
-    return lambda scores, graph: reduce(lambda last, step: step(last, graph), steps, scores)
 
 
 def level_layers(scores: Scores, graph: Prunable) -> Scores:
@@ -46,11 +37,11 @@ def level_layers(scores: Scores, graph: Prunable) -> Scores:
     return Scores(channels, branches)
 
 
-def discount_branches(scores: Scores, graph: Prunable, downsampling_factor: float) -> Scores:
+def discount_branches(scores: Scores, graph: Prunable) -> Scores:
     """Training wins back a lost branch sooner than many thinned layers."""
     branches = {}
     for key, score in scores.branches.items():
-        factor = downsampling_factor if downsamples(graph.branches[key]) else 1
+        factor = DOWNSAMPLING_FACTOR if downsamples(graph.branches[key]) else 1
         branches[key] = BRANCH_SHARE * factor * score
     return Scores(scores.channels, branches)
 
@@ -59,7 +50,5 @@ def downsamples(branch: Branch) -> bool:
     return any(np.max(getattr(call.operation, "strides", None) or 1) > 1 for call in branch.calls)
 
 
-FROM_SCRATCH = chain(
-    level_layers, partial(discount_branches, downsampling_factor=DOWNSAMPLING_FACTOR)
-)
-PRETRAINED = chain(partial(discount_branches, downsampling_factor=TRAINED_DOWNSAMPLING_FACTOR))
+def importance(scores: Scores, graph: Prunable) -> Scores:
+    return discount_branches(level_layers(scores, graph), graph)

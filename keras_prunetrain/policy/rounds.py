@@ -17,7 +17,7 @@ ADVICE = "Train for longer, try another learning rate, or allow a larger drop."
 
 
 class Rounds(Budget):
-    """A round scores, fades, rebuilds and recovers. Between rounds, it is given a verdict.
+    """A round cuts, and trains to recover. Between rounds, it is given a verdict.
 
     Args:
         epochs: Those of this `fit`.
@@ -54,16 +54,10 @@ class Rounds(Budget):
         self._verdicts = sorted(
             x for x in {timeline.start, *edges, epochs.stop} if x <= epochs.stop
         )
-        self._first_cut = edges[self._count >= constants.ROUNDS_FOR_A_DENSE_ONE]
         self._leaves = 0.0  # Set by the first round that cuts, once every limit is measured.
         self._misses = 0
         share = settings.target_flops
         super().__init__(graph, settings, timeline, dense, share, True, others)
-
-    def attach(self, graph: Prunable) -> None:
-        super().attach(graph)
-        # Also between rounds, or each would start with one more trace of the step.
-        self.totals = ScoreTotals(Switches(graph))
 
     def start_over(self, graph: Prunable, position: float) -> None:
         self._stages, self._done, self._first_cost = (), 0, 0.0
@@ -98,7 +92,7 @@ class Rounds(Budget):
 
     def cut_again(self, position: float) -> None:
         """Begins a round, if there is one left."""
-        if self.halted or self.stage or not self._first_cut <= position < self._end:
+        if self.halted or self.stage or not self.timeline.begin <= position < self._end:
             return
         if not self._leaves:  # Any other limits should be reached half way.
             needed = [x.allowed / x.objective.cost(self.graph) for x in self.limits.each]
@@ -109,11 +103,19 @@ class Rounds(Budget):
         length = self._verdicts[0] - position
         choice, cut = (position + x * length for x in (constants.ROUND_CHOICE, constants.ROUND_CUT))
         self._stages, self._done = (Stage(position, choice, cut),), 0
-        assert self.totals is not None
-        self.totals = ScoreTotals(self.totals.switches)
+        self.totals = ScoreTotals(Switches(self.graph))
+
+    def begin_anew(self, position: float) -> None:
+        """After a cut that is known to hold, and so needs no round of its own."""
+        self._leaves = 0.0
+        self.cut_again(position)
 
     def choose(self) -> Plan:
-        cost, leaves = self.cost, self._leaves
+        return self.leaving(self._leaves)
+
+    def leaving(self, leaves: float) -> Plan:
+        """The plan that leaves this share of both the weights and the FLOPs."""
+        cost = self.cost
         size = Limit.on_weights(leaves, leaves * cost.weight_bytes, cost.weight_bytes)
         limits = Limits([size, Limit.on_flops(leaves, cost.macs or 1)], self.settings.round_to)
         return limits.plan(self.graph, self._scores(), self.silenced, may_skip=False)
@@ -124,10 +126,7 @@ class Rounds(Budget):
 
     def get_state(self) -> dict[str, Any]:
         rounds = {"verdicts": self._verdicts, "leaves": self._leaves, "misses": self._misses}
-        return {
-            **super().get_state(),
-            "rounds": {**rounds, "first_cut": self._first_cut, "end": self._end},
-        }
+        return {**super().get_state(), "rounds": {**rounds, "end": self._end}}
 
     def set_state(self, state: dict[str, Any], graph: Prunable) -> None:
         super().set_state(state, graph)
@@ -135,4 +134,4 @@ class Rounds(Budget):
         self._verdicts, self._leaves, self._misses = map(
             rounds.get, ("verdicts", "leaves", "misses")
         )
-        self._first_cut, self._end = rounds["first_cut"], rounds["end"]
+        self._end = rounds["end"]

@@ -11,10 +11,14 @@ from keras_prunetrain.policy.switches import Switches
 
 @dataclass(frozen=True)
 class Scores:
-    """A figure for each channel, and for each branch by its key. The lowest go first."""
+    """A figure for each channel, and for each branch by its key. The lowest go first.
+
+    If they `add_up`, each already counts on those below it being gone.
+    """
 
     channels: np.ndarray
     branches: dict[tuple[int, int], float]
+    add_up: bool = False
 
 
 class ScoreTotals:

@@ -95,7 +95,7 @@ class _Greedy:
     def __init__(
         self, space: SearchSpace, scores: Scores, keep: np.ndarray, start: Plan, final: float
     ) -> None:
-        self._space, self._final = space, final
+        self._space, self._final, self._adds_up = space, final, scores.add_up
         unit_scores = np.bincount(space.units, scores.channels)
         self._alive = np.bincount(space.units, ~keep) == 0
         # Each family's surviving units, the best first, and the running sum of their scores.
@@ -130,8 +130,9 @@ class _Greedy:
 
     def _lost(self, counts: np.ndarray, smaller: np.ndarray) -> np.ndarray:
         pairs = zip(self._totals, counts, smaller, strict=True)
-        # Scores hold for small changes; what is left of a layer matters more as it thins.
-        return np.array([t[n] - t[m] for t, n, m in pairs]) * self._first / np.maximum(smaller, 1)
+        lost = np.array([t[n] - t[m] for t, n, m in pairs])
+        # Gradients hold for small changes; what is left of a layer matters more as it thins.
+        return lost if self._adds_up else lost * self._first / np.maximum(smaller, 1)
 
     def descend(self, target: float, least: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The counts and the flags of a network that fits `target`, if one does within `least`."""

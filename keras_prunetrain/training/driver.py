@@ -125,6 +125,7 @@ def make_engine(
         from_source=True,
         validation=_for_evaluate(model, held_out, batch_size, epochs - 1),
         training=adapter_of(callbacks[0]).pool,
+        first_epoch=first,
         schedules=schedules_in(callbacks),
     )
     return adapter_of(callbacks[0]).engine_for(model, spec)

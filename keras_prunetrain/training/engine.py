@@ -26,7 +26,7 @@ from keras_prunetrain.internals.optimizers import accumulators, optimizers_of
 from keras_prunetrain.internals.strategy import strategy_of
 from keras_prunetrain.judging.judge import Judge
 from keras_prunetrain.measuring.runtime import Runtime
-from keras_prunetrain.moves.base import Scene
+from keras_prunetrain.moves.base import RebuildFailed, Scene
 from keras_prunetrain.policy.batch_size import BatchSize
 from keras_prunetrain.policy.budget import Budget
 from keras_prunetrain.policy.constants import REBUILD_WORK_ON_CPU, REBUILD_WORK_ON_GPU
@@ -113,7 +113,21 @@ class Engine:
             replan=self._replan,
             follow=self._follow_model,
             settle=self._average_replicas,
+            judge=lambda: self._judge(None),
+            choose=lambda plan: self.moves.at_choice(plan),
+            cut=self._cut,
         )
+
+    def _judge(self, feed: Feed | None) -> Judge:
+        return Judge(self.architecture, self.policy.graph, feed, self.spec, self.settings.fast_step)
+
+    def _cut(self, plan: Plan) -> None:
+        policy = cast(Budget, self.policy)
+        policy.end_stage_with(plan)
+        if self.feed.last_data is None:
+            self.feed.peek()
+        if policy.timeline.single_rebuild is None and not self._rebuild(policy.removable()):
+            raise RebuildFailed
 
     def train(self) -> Any:
         """Keras's `train_function`, on the call that `feed` has been started for."""
@@ -121,6 +135,7 @@ class Engine:
         self._follow_model()
         while True:
             if self._until is None:
+                self.moves.before_steps(self.progress.position)
                 self._prepare()
             assert self._until is not None
             calibration, before = self._calibration, size.current
@@ -222,19 +237,22 @@ class Engine:
             variable.assign(mean)
 
     @collector_paused()
-    def _rebuild(self, plan: Plan) -> None:
-        """Applies `plan` and traces the new step, or leaves the model as it was and says so."""
+    def _rebuild(self, plan: Plan) -> bool:
+        """Applies `plan` and traces the new step. Otherwise it says so, and returns false."""
         if not plan:
-            return
+            return True
         policy, progress, data = self.policy, self.progress, self.feed.last_data
         epochs_left = 0 if self._is_over else self.spec.epochs.stop - progress.position
         more = epochs_left > 0 and not self.model.stop_training and data is not None
-        started, old = time.perf_counter(), policy.graph
+        started, old, is_done = time.perf_counter(), policy.graph, True
         peak = take_peak_memory(strategy_of(self.model))
-        self.size.memory.correct(policy.cost, self.size.current, peak)
+        if self._stepper.logs:  # Before any step, the peak is that of the moves.
+            self.size.memory.correct(policy.cost, self.size.current, peak)
         self._evaluation = None
         self.run.bench.clear()
-        if policy.cost == policy.dense:  # Without a budget, the first rebuild is the cut.
+        if policy.cost == policy.dense and (
+            progress.examples or not self.moves.each
+        ):  # Without a budget, the first rebuild is the cut.
             progress.last_uncut, self.architecture.in_budget = progress.epoch, None
         try:
             with self.architecture.changing():
@@ -248,7 +266,7 @@ class Engine:
         except Exception as error:
             if worker_count(strategy_of(self.model)) > 1 and not isinstance(error, Mismatch):
                 raise  # The other workers may have succeeded, and can't train with this one.
-            goes_on = isinstance(error, Mismatch) and error.exclude_layer()
+            is_done, goes_on = False, isinstance(error, Mismatch) and error.exclude_layer()
             policy.start_over(self._monitor.analyze(), progress.position)
             self.size.fit_to(policy.cost)
             if not goes_on:
@@ -257,6 +275,7 @@ class Engine:
         del old
         gc.collect()  # Traced graphs are full of cycles, and hold the old variables.
         self.run.log_change(policy.cost, progress.position, time.perf_counter() - started)
+        return is_done
 
     def _follow_model(self, thoroughly: bool = False) -> None:
         """Catches up with what other callbacks did: restoring weights, freezing, compiling."""
@@ -285,8 +304,7 @@ class Engine:
         is_new, self._is_new = self._is_new, False
         if not (is_new and self.moves.each):
             return
-        parts = self.architecture, self.policy.graph, self.feed, self.spec, self.settings.fast_step
-        self.moves.at_start(Judge(*parts))
+        self.moves.at_start(self._judge(self.feed))
         self.moves.at_decision(self.progress.position)
 
     def _replan(self, seconds: float, line: str | None) -> None:

@@ -1,11 +1,13 @@
 """The moves of one `fit`, called as one."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from keras_prunetrain.judging.doubt import Doubt
 from keras_prunetrain.judging.judge import Judge
 from keras_prunetrain.moves import MOVES
-from keras_prunetrain.moves.base import Scene
+from keras_prunetrain.moves.base import Move, Scene
 from keras_prunetrain.policy.plan import Plan
 
 
@@ -17,10 +19,13 @@ class MoveList:
 
     def at_start(self, judge: Judge) -> None:
         for move in self.each:
-            try:
+            with _saying_doubts(move):
                 move.at_start(judge)
-            except Doubt as doubt:
-                move.scene.recorder.remark(f"{move.otherwise}, as {doubt}")
+
+    def before_steps(self, position: float) -> None:
+        for move in self.each:
+            with _saying_doubts(move):
+                move.before_steps(position)
 
     def at_replan(self) -> None:
         for move in self.each:
@@ -51,3 +56,11 @@ class MoveList:
         """A move that the run began without stays idle."""
         for move in (move for move in self.each if move.name in state):
             move.set_state(state[move.name])
+
+
+@contextmanager
+def _saying_doubts(move: Move) -> Iterator[None]:
+    try:
+        yield
+    except Doubt as doubt:
+        move.scene.recorder.remark(f"{move.otherwise}, as {doubt}")

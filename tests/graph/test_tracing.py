@@ -155,27 +155,29 @@ def test_exclusion_names_layers_of_the_users_own(name, kept):
 
 
 @pytest.mark.parametrize("part", ["call(training=True)", "train_step"])
-def test_code_that_is_left_out_of_the_graph_is_named_once(part):
+def test_layers_that_untraceable_code_calls_keep_their_channels(part):
     class Partly(keras.Model):
         def __init__(self):
             super().__init__()
-            self.first, self.last = layers.Dense(16), layers.Dense(2)
+            self.first = layers.Dense(16, name="first")
+            self.rest = keras.Sequential([layers.Dense(16, name="inner"), layers.Dense(2)])
 
         def call(self, x, training=False):
-            return self.last(self.first(x.numpy() if training and "call" in part else x))
+            return self.rest(self.first(x.numpy() if training and "call" in part else x))
 
         def train_step(self, data):
-            return {"loss": data[0].numpy().sum()}
+            return {"loss": self.first(data[0]).numpy()[:, 7].sum() + self(data[0])[0, 0]}
 
     model, x = Partly(), np.ones((2, 4), "float32")
     if part == "train_step":
         model.compile("sgd", "mse", run_eagerly=True)
     with pytest.warns(UserWarning, match="can't be traced.*numpy") as caught:
-        shares = [analyze(model, data=(x, x[:, :2])).prunable_share for _ in range(2)]
-    assert shares == [1, 1] and [part in str(warning.message) for warning in caught] == [True]
+        kept = [analyze(model, data=(x, x[:, :2])).protected for _ in range(2)][0]
+    assert part in kept["first"] and not any("inner" in name for name in kept)
+    assert [part in str(warning.message) for warning in caught] == [True]
 
 
-def test_flops_that_cant_be_counted_at_the_assumed_size_are_warned_of():
+def test_flops_that_cant_be_counted_at_the_assumed_size_are_refused():
     class Picky(layers.MaxPooling2D):
         def compute_output_shape(self, shape):
             if shape[1] == 224:
@@ -183,6 +185,6 @@ def test_flops_that_cant_be_counted_at_the_assumed_size_are_warned_of():
             return super().compute_output_shape(shape)
 
     model = keras.Sequential([keras.Input((None, None, 3)), Picky(), layers.Conv2D(4, 1)])
-    with pytest.warns(UserWarning, match="counted too low.*not this size"):
+    with pytest.raises(ValueError, match="can't be counted.*not this size"):
         analyze(model)
     assert analyze(model, data=np.ones((1, 8, 8, 3))).flops == 2 * 4 * 4 * 3 * 4

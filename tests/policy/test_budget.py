@@ -9,13 +9,13 @@ from keras_prunetrain import analyze, width_spec
 from keras_prunetrain.backends import silence
 from keras_prunetrain.graph.cost import Cost, term_sizes
 from keras_prunetrain.graph.trained import is_trained
-from keras_prunetrain.policy.importance import PRETRAINED, level_layers
+from keras_prunetrain.policy.importance import level_layers
 from keras_prunetrain.policy.objective import MACS
 from keras_prunetrain.policy.plan import Plan, Prunable
 from keras_prunetrain.policy.scores import Scores
 from keras_prunetrain.policy.search import Search
 from keras_prunetrain.policy.switches import Switches
-from keras_prunetrain.surgery.prune import smaller_copy
+from keras_prunetrain.surgery.smaller_copy import smaller_copy
 from tests.helpers import chain, images, residual
 
 
@@ -129,17 +129,3 @@ def test_a_small_layer_makes_up_for_what_the_large_ones_just_miss(seed):
     plan = Search(graph, MACS, 8).choose(scores, half, half, Plan(), 0.06 * half)
     sizes = term_sizes(graph, plan.keep(graph), plan.removed_calls(graph))
     assert 0.94 * half <= sizes @ [term.macs for term in graph.terms] <= half
-
-
-@pytest.mark.parametrize("stride, cuts", [(1, 1), (2, 0)])
-def test_a_trained_network_loses_a_block_before_its_widths_unless_it_downsamples(stride, cuts):
-    inputs = keras.Input((8, 8, 3))
-    x = layers.Conv2D(64, 1)(inputs)
-    y = layers.Conv2D(64, 1)(layers.Conv2D(64, 1, stride, activation="relu")(x))
-    x = layers.Add()([layers.AveragePooling2D(stride)(x), y])
-    x = layers.GlobalAveragePooling2D()(layers.Conv2D(128, 1)(x))
-    graph = Prunable(keras.Model(inputs, layers.Dense(3)(x)))
-    scores = Scores(np.ones(graph.size), dict.fromkeys(graph.branches, 100.0))
-    budget, target = Search(graph, MACS, 8), 0.52 * Cost.of(graph).macs
-    assert not budget.choose(scores, target, target, Plan()).cuts
-    assert len(budget.choose(PRETRAINED(scores, graph), target, target, Plan()).cuts) == cuts

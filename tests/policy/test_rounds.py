@@ -17,7 +17,7 @@ def test_cuts_grow_while_they_hold_and_shrink_after_going_back():
     def left_after(position, holds):
         """Whether it goes back, and the share that the round then leaves."""
         assert policy.wants_verdict(position) and not policy.wants_verdict(position - 0.1)
-        goes_back = policy.judge(position, holds, is_smaller=position > 1)
+        goes_back = policy.judge(position, holds, is_smaller=position > 0)
         policy.start_over(graph, position)
         if holds or goes_back:
             policy.cut_again(position)
@@ -29,4 +29,4 @@ def test_cuts_grow_while_they_hold_and_shrink_after_going_back():
     verdicts = [True, True, True, True, False, False, False]
     backs, shares = zip(*(left_after(*pair) for pair in enumerate(verdicts)), strict=True)
     assert backs == (False,) * 6 + (True,)
-    assert shares == pytest.approx([1, 0.9, 0.85, 0.79, 1, 1, 0.89], abs=0.04)
+    assert shares == pytest.approx([0.9, 0.85, 0.79, 0.7, 1, 1, 0.84], abs=0.04)

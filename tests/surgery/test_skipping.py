@@ -17,7 +17,7 @@ from keras_prunetrain.policy.plan import Plan, Prunable
 from keras_prunetrain.policy.scores import Scores
 from keras_prunetrain.policy.search import Search, choose_skips
 from keras_prunetrain.policy.switches import Switches
-from keras_prunetrain.surgery.prune import smaller_copy
+from keras_prunetrain.surgery.smaller_copy import smaller_copy
 from tests.helpers import (
     LOSS,
     assert_exports,

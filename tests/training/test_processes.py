@@ -56,6 +56,7 @@ def test_two_workers_make_the_same_moves(tmp_path):
     processes = [start("-m", "tests.moves.job", tmp_path, env=env) for env in cluster()]
     output, _ = map(finish, processes)
     assert "to the features of 96 examples" in output and "left for chance" in output
+    assert "chose the channels that others can stand in for" in output
     with np.load(tmp_path / "weights0.npz") as first, np.load(tmp_path / "weights1.npz") as second:
         assert_same_weights(first.values(), second.values())
 

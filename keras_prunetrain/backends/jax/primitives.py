@@ -47,6 +47,31 @@ def stateless(model: Any, function: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *args: run([variable.value for variable in variables], *args)
 
 
+def gradients_at(
+    function: Callable[..., Any], variables: list[Any], keys: list[Any]
+) -> tuple[list[tuple[Any, Any, Any]], list[Any]]:
+    """As on TensorFlow. No variable has a key here, as the user's own code isn't pruned."""
+    values, marks = [variable.value for variable in variables], list[tuple[Any, Any]]()
+
+    def note(key: Any, x: Any) -> Any:
+        marks.append((key, (x.shape, x.dtype)))
+        return x
+
+    def shifted(shifts: list[Any], values: list[Any]) -> tuple[Any, list[Any]]:
+        seen: list[Any] = []
+
+        def mark(key: Any, x: Any) -> Any:
+            seen.append(x)
+            return x + shifts[len(seen) - 1]
+
+        return function(mark, values), seen
+
+    jax.eval_shape(partial(function, note), values)
+    zeros = [jnp.zeros(*spec) for _, spec in marks]
+    (at_marks, at_values), seen = jax.grad(shifted, (0, 1), has_aux=True)(zeros, values)
+    return list(zip([key for key, _ in marks], seen, at_marks, strict=True)), at_values
+
+
 def with_custom_gradient(function: Callable[[Any], Any], x: Any) -> Any:
     """Calls `function`, which returns one array and its gradient function."""
 

@@ -17,11 +17,15 @@ from keras_prunetrain.graph.example import filled, leaves
 from keras_prunetrain.graph.head import Head
 from keras_prunetrain.policy.plan import Prunable
 
+# The batch size that kernels are chosen for.
+USUAL_BATCH = 32
+
 
 @contextmanager
 def forward_kernels(graph: Prunable, is_fast: bool) -> Iterator[None]:
     """For a block that looks at a model's features."""
-    with methods_inlined(graph.flat.traced_layers), fast_kernels(graph.layers if is_fast else []):
+    kernels = fast_kernels(graph.layers if is_fast else [], batch_size=USUAL_BATCH)
+    with kernels, methods_inlined(graph.flat.traced_layers):
         yield
 
 

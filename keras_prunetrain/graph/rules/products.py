@@ -28,7 +28,7 @@ def einsum_dense(site: Site) -> None:
         raise Unfollowable("has extra weights (LoRA, quantization or a learned activation)")
     if layer.equation.endswith("..."):
         raise Unfollowable("has its channels before an ellipsis")
-    (data, kernel), result = _parse(layer.equation, [site.shapes[0], layer.kernel.shape])
+    (data, kernel), result = parse_equation(layer.equation, [site.shapes[0], layer.kernel.shape])
     sizes = dict(zip(result + data, site.output_shape + site.shapes[0], strict=True))
     sizes = dict(zip(kernel, layer.kernel.shape, strict=True)) | {
         k: n for k, n in sizes.items() if n
@@ -60,7 +60,7 @@ def einsum(site: Site) -> None:
 def _contract(site: Site, equation: str) -> None:
     operands = site.layer.operands
     shapes = [x.shape if isinstance(x, FixedOperand) else site.shapes[x] for x in operands]
-    sides, result = _parse(equation, shapes)
+    sides, result = parse_equation(equation, shapes)
     if any(None in shape for shape in shapes) or any(len({*side}) < len(side) for side in sides):
         raise Unfollowable("multiplies along axes that can't be located")
     sizes: dict[str, int] = {}
@@ -197,7 +197,7 @@ def _variable(site: Site, operand: int | FixedOperand) -> Any | None:
     return None if isinstance(operand, FixedOperand) else site.call.inputs[operand].variable
 
 
-def _parse(equation: str, shapes: Sequence[Sequence[Any]]) -> tuple[list[str], str]:
+def parse_equation(equation: str, shapes: Sequence[Sequence[Any]]) -> tuple[list[str], str]:
     """The labels of each operand's axes and of the result's, with ellipses written out."""
     left, result = equation.replace(" ", "").split("->")
     sides = left.split(",")

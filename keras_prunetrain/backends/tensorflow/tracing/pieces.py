@@ -1,19 +1,24 @@
 """What there is to trace: a node of a Functional model, or a whole subclassed model."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext
+from contextlib import ExitStack, nullcontext
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
 import keras
 
-from keras_prunetrain.backends.tensorflow.private.functions import without_training
+from keras_prunetrain.backends.tensorflow.private.functions import (
+    functions_inlined,
+    without_training,
+)
 from keras_prunetrain.backends.tensorflow.tracing.tracer import Tracer
 from keras_prunetrain.graph.example import Example, filled, leaves
 from keras_prunetrain.graph.tracing.events import Trace
-from keras_prunetrain.internals.nodes import node_arguments
-from keras_prunetrain.internals.trainer import overrides
+from keras_prunetrain.internals.journal import overridden
+from keras_prunetrain.internals.nodes import graph_of, node_arguments
+from keras_prunetrain.internals.trainer import all_layers, overrides
 
 
 @dataclass(eq=False)
@@ -43,6 +48,36 @@ class CodePiece:
         stubs = without_training(lambda o, variables: self.applied.append((o, list(variables))))
         with stubs if self.is_step else nullcontext():
             return tracer.run(partial(self.code, tracer), specs)
+
+    def layers_in_reach(self, trusts_call: bool) -> list[Any]:
+        """For code that can't be traced: the layers that it calls when it runs on noise.
+
+        Unless it `trusts_call`, that includes what the user's layers call in turn. If the code
+        doesn't run, any layer may be in its reach.
+        """
+        every, found, inside = all_layers(self.root), list[Any](), list[Any]()
+
+        def noting(layer: Any, call: Any, /, *args: Any, **kwargs: Any) -> Any:
+            if not inside or (not trusts_call and graph_of(inside[-1]) is None):
+                found.append(layer)
+            inside.append(layer)
+            try:
+                return call(*args, **kwargs)
+            finally:
+                inside.pop()
+
+        with ExitStack() as stack:
+            for layer in every:
+                stack.enter_context(overridden(layer, call=partial(noting, layer, layer.call)))
+            stack.enter_context(warnings.catch_warnings(action="ignore"))
+            stack.enter_context(without_training(lambda *_: None))
+            stack.enter_context(functions_inlined())
+            stack.enter_context(keras.StatelessScope())
+            try:
+                self.code(None, Example(self.specs).noise())
+            except Exception:  # It may need real data.
+                return every
+        return found
 
 
 def node_pieces(node: Any, specs: list[Any]) -> list[CodePiece]:

@@ -1,0 +1,1 @@
+"""Making a model smaller with no training: `prune` and `preview`."""
