@@ -12,14 +12,15 @@ from keras import activations, ops
 
 from keras_prunetrain.backends.primitives import gradients_at, repeated, stateless
 from keras_prunetrain.graph.example import leaves
+from keras_prunetrain.graph.head import find_head
 from keras_prunetrain.graph.readers import SEPARABLE, Reader
 from keras_prunetrain.internals.journal import overridden
 from keras_prunetrain.internals.tracing import scoped_values
 from keras_prunetrain.policy.plan import Prunable
 
-# The features under the last kernel are probed too, with this weight against the outputs'.
-# Training needs more of them than a few outputs show.
-FEATURES_WEIGHT = 0.3
+# The features under the last kernel are probed too, with this weight against the outputs': training
+# needs more of them than a few outputs show. Under a random head, they have that weight.
+FEATURES_WEIGHT, NEW_HEAD_WEIGHT = 0.3, 3.0
 _SQUASHING = (activations.softmax, activations.sigmoid, activations.log_softmax)
 
 # Gets a reader and its input just before the kernel is read, and returns the input to use.
@@ -113,6 +114,7 @@ def prober(
     """
     model, places = graph.model, {reader: place for place, reader in enumerate(readers)}
     products = [reader for reader in readers if reader.layer is None]
+    weight = FEATURES_WEIGHT if find_head(graph) is None else NEW_HEAD_WEIGHT
     watched = [*kernels, *(reader.kernel for reader in products)]
 
     def projection(inputs: Any, mark: Callable[[int, Any], Any], values: list[Any]) -> Any:
@@ -127,7 +129,7 @@ def prober(
             outputs = _logits(graph, inputs)
         random = np.random.default_rng(0)
         total = sum(_projected(x, random) for x in outputs) / math.sqrt(len(outputs))
-        return total + FEATURES_WEIGHT * sum(_projected(x, random) for x in features)
+        return total + weight * sum(_projected(x, random) for x in features)
 
     def probe(inputs: Any) -> Any:
         examples = leaves(inputs)[0].shape[0]

@@ -78,27 +78,30 @@ def measure_moments(
     return found
 
 
-def steadied(before: list[Moments], after: list[Moments]) -> list[tuple[Any, np.ndarray]]:
-    """Values with which each norm gives, for inputs like `after`, what it gave for those `before`.
+def steadied(found: list[Moments]) -> list[tuple[Any, np.ndarray]]:
+    """Values that give each batch norm the data's statistics, and leave its function as it is.
 
-    Its statistics become the data's, as far as a scale and an offset can make up for that. The
-    first step turns to each batch's own statistics, and would otherwise change the features.
+    The first step turns to each batch's own statistics, which would otherwise change the features.
     """
     values = []
-    for (norm, old_mean, old_variance, _), (_, mean, variance, _) in zip(
-        before, after, strict=True
-    ):
-        spread = np.sqrt(norm.moving_variance.numpy() + norm.epsilon)
-        slope = (norm.gamma.numpy() if norm.scale else 1) / spread
-        offset = slope * (old_mean - norm.moving_mean.numpy())
-        slope = slope * np.sqrt((old_variance + norm.epsilon) / (variance + norm.epsilon))
+    for norm, mean, variance, _ in (each for each in found if each.norm.center):
+        gamma = norm.gamma.numpy() if norm.scale else 1
+        slope = gamma / np.sqrt(norm.moving_variance.numpy() + norm.epsilon)
+        offset = norm.beta.numpy() + slope * (mean - norm.moving_mean.numpy())
+        values += [(norm.moving_mean, mean), (norm.beta, offset)]
         if norm.scale:
-            values += [(norm.gamma, slope * np.sqrt(variance + norm.epsilon))]
-        else:
-            variance = np.maximum(slope**-2.0 - norm.epsilon, 0)
-        if norm.center:
-            values += [(norm.beta, norm.beta.numpy() + offset)]
-        else:
-            mean = mean - np.divide(offset, slope, np.zeros_like(slope), where=slope != 0)
-        values += [(norm.moving_mean, mean), (norm.moving_variance, variance)]
+            scale = slope * np.sqrt(variance + norm.epsilon)
+            values += [(norm.moving_variance, variance), (norm.gamma, scale)]
+    return values
+
+
+def followed(before: list[Moments], after: list[Moments]) -> list[tuple[Any, np.ndarray]]:
+    """Statistics with which each norm gives, for inputs like `after`, what it gave `before`."""
+    values = []
+    for old, new in zip(before, after, strict=True):
+        norm = old.norm
+        ratio = (new.variance + norm.epsilon) / (old.variance + norm.epsilon)
+        mean = new.mean + (norm.moving_mean.numpy() - old.mean) * np.sqrt(ratio)
+        variance = (norm.moving_variance.numpy() + norm.epsilon) * ratio - norm.epsilon
+        values += [(norm.moving_mean, mean), (norm.moving_variance, np.maximum(variance, 0))]
     return [(variable, value.astype(variable.dtype)) for variable, value in values]

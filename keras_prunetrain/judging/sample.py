@@ -95,7 +95,9 @@ class Sample:
         if pool.is_shuffled:
             return False
         indices, classes, _ = self._candidates
-        if pool.share != 1 and classes.total and (classes.counts() == 0).mean() > 0.5:
+        # Among very many classes, chance alone leaves most out.
+        expected = min(classes.total, len(indices) / 2)
+        if pool.share != 1 and classes.total and (classes.counts() > 0).sum() < expected / 2:
             return True
         spread = np.unique(np.linspace(0, pool.count - 1, TREND_EXAMPLES).astype(int))
         columns = [list(map(_columns, leaves(batch[:2]))) for batch in pool.batches(spread, 32)]

@@ -71,7 +71,7 @@ class FittedHead(Move):
             found = (
                 measure_moments(graph, norms, draw.whole, *sizes, training=False) if norms else []
             )
-            with scene.assigning(steadied(found, found)), judge.together():
+            with scene.assigning(steadied(found)), judge.together():
                 if diverges(scene.model, scene.spec, sample, after.blind[0], sizes[1]):
                     raise Doubt("the optimizer's rate is too high for a fitted one")
         judge.latest, count = after, len(draw.whole) * worker_count(strategy_of(scene.model))

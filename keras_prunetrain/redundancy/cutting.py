@@ -20,7 +20,7 @@ from keras_prunetrain.backends import (
 from keras_prunetrain.backends.primitives import stateless
 from keras_prunetrain.internals.strategy import strategy_of
 from keras_prunetrain.judging.doubt import doubting
-from keras_prunetrain.judging.moments import Moments, measure_moments, steadied, training_norms
+from keras_prunetrain.judging.moments import Moments, followed, measure_moments, training_norms
 from keras_prunetrain.policy.plan import Plan, Prunable
 from keras_prunetrain.policy.scores import Scores
 from keras_prunetrain.policy.switches import Switches
@@ -88,7 +88,7 @@ class Redundancy:
             # Estimates vary less than what they stand for, which adds up from layer to layer.
             with self._running(plan, values):
                 found = self._measure_moments(self._moments)
-            values = silenced(self.graph, plan, [*values, *steadied(self._moments, found)])
+            values = silenced(self.graph, plan, [*values, *followed(self._moments, found)])
         return Trial(scores, plan, values, self._loss(plan, values))
 
     def polished(self, trial: Trial) -> Trial:

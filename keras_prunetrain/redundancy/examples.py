@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from keras_prunetrain.backends import worker_count
+from keras_prunetrain.graph.head import find_head
 from keras_prunetrain.internals.strategy import strategy_of
 from keras_prunetrain.judging.doubt import Doubt
 from keras_prunetrain.judging.examples import FOLDS, Examples
@@ -48,6 +49,8 @@ class CutExamples:
         """Where the judge can't score the loss, the inputs alone will do."""
         with judge.together():
             pool = judge.sample.pool
+            if pool.share != 1 and pool.shapes is None and judge.sample.is_ordered:
+                raise Doubt("the data is in some order, and only its first batches are at hand")
         factor = _factor(judge.graph)
         wanted = factor * CUT_EXAMPLES / worker_count(strategy_of(judge.graph.model))
         try:
@@ -55,7 +58,8 @@ class CutExamples:
         except Doubt:
             with judge.together():
                 return cls.of_pool(judge.graph, pool, judge.batch_size)
-        return cls(*draw.folds[0], min(judge.batch_size, BATCH_SIZE) * factor, True)
+        has_loss = find_head(judge.graph) is None  # That of a random head says nothing.
+        return cls(*draw.folds[0], min(judge.batch_size, BATCH_SIZE) * factor, has_loss)
 
     @classmethod
     def of_pool(

@@ -28,11 +28,24 @@ def spoil(model):
 
 @pytest.mark.slow
 def test_when_no_cut_holds_the_model_ends_as_it_began():
-    before = (model := trained()).get_weights()
+    """Every channel of this one is needed."""
+    model = keras.Sequential([keras.Input((16,)), layers.Dense(16), layers.Dense(16)])
+    model.set_weights([np.eye(16), np.zeros(16)] * 2)
+    model.compile("sgd", "mse", metrics=["mse"])
+    x, before = np.random.default_rng(0).normal(size=(128, 16)), model.get_weights()
+    callbacks = [PruneTrainCallback(max_drop=0.02, pretrained=True, interval=1)]
     with pytest.warns(UserWarning, match="no smaller network held max_drop=0.02"):
-        history = train(model, y=(Y + 1) % 3)
+        history = model.fit(x, x, 16, 2, 0, callbacks, validation_data=(x, x))
     assert_same_weights(model.get_weights(), before)
-    assert history.history["val_accuracy"][-1] == accuracy(trained())
+    assert history.history["val_mse"][-1] == 0
+
+
+def test_it_starts_from_the_deepest_cut_that_holds_with_no_training():
+    model, callback = trained(), PruneTrainCallback(max_drop=0.1)
+    model.fit(X, (Y + 1) % 3, 8, 1, 0, [callback], validation_data=HELD_OUT)
+    first = callback.run_log["rebuilds"][0]
+    assert first["epoch"] == 0 and first["params"] <= 0.35 * network().count_params()
+    assert model.count_params() <= first["params"] and accuracy(model) >= accuracy(trained()) - 0.1
 
 
 @pytest.mark.filterwarnings("error")
@@ -60,8 +73,9 @@ def test_the_first_metric_counts_and_may_be_one_that_falls(capsys):
     model = trained()
     error = keras.metrics.SparseCategoricalCrossentropy("surprise", from_logits=True)
     model.compile("adam", LOSS, metrics=[error, "accuracy"])
-    with pytest.warns(UserWarning, match="no smaller network"):
-        train(model, y=(Y + 1) % 3, epochs=1)
+    before = accuracy(model)
+    train(model, y=(Y + 1) % 3, epochs=1)
+    assert accuracy(model) <= before + 0.02
     assert "val_surprise of" in (output := capsys.readouterr().out) and "does not hold" in output
 
 
