@@ -101,7 +101,9 @@ def rival(trial: Trial, model: Any) -> tuple[Any, int] | None:
         plan = _without_blocks(graph, trial.setting, limit)
         return (smaller_copy(model, lambda graph: plan), size) if plan else None
     if trial.arm in ("low_resolution", "solved_small"):
-        return model, next(n for n in range(size, 0, -2) if macs(model, n) <= limit)
+        step = int(trial.setting or 2)
+        sizes = (n for n in range(size // step * step, 0, -step) if macs(model, n) <= limit)
+        return (model, smaller) if (smaller := next(sizes, 0)) else None
     return model, size
 
 

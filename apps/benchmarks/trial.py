@@ -27,7 +27,7 @@ _PRUNERS = (
 _RIVALS = {
     "narrow": ("16", "8"),
     "shallow": ("first", "middle", "last", "strided"),
-    "low_resolution": ("",),
+    "low_resolution": ("32", "2"),
     "solved": ("",),
     "solved_small": ("",),
     "head_only": ("",),

@@ -109,9 +109,9 @@ class MaxDrop(RedundantCut):
                 holds = bool(trial.plan) and self._holds(trial.plan)
             deepest, shares = (trial, shares[middle + 1 :]) if holds else (deepest, shares[:middle])
         if deepest is None:
-            return self._carry_out(self._best(redundancy, rounds.choose), started)
+            return self._carry_out(redundancy, self._best(redundancy, rounds.choose), started)
         position = rounds.stage.start if rounds.stage else 0.0
-        self._carry_out(deepest, started)
+        self._carry_out(redundancy, deepest, started)
         self.kept = self.scene.model.get_weights()
         rounds.begin_anew(position)
 

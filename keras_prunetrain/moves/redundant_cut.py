@@ -5,6 +5,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
+from keras_prunetrain.graph.head import find_head
 from keras_prunetrain.judging.doubt import Doubt
 from keras_prunetrain.judging.judge import Judge
 from keras_prunetrain.moves.base import Move, RebuildFailed, Scene
@@ -28,10 +29,11 @@ class RedundantCut(Move):
 
     def at_start(self, judge: Judge) -> None:
         if self.policy.cuts:
-            # Later cuts must get the same examples in a resumed run.
+            # A stream's first batches are at hand only now. But where a run can be resumed, its
+            # later cuts read them again, so that they get the same examples either way.
             is_once = self.policy.aims_at_limits and self._is_due(self.scene.spec.epochs.start)
-            is_replayed = self.scene.spec.first_epoch is not None and not is_once
-            self._examples = None if is_replayed else CutExamples.of_fit(judge)
+            if is_once or self.scene.spec.first_epoch is None:
+                self._examples = CutExamples.of_fit(judge)
             self._is_on = True
 
     def _is_due(self, position: float) -> bool:
@@ -51,14 +53,18 @@ class RedundantCut(Move):
         scene = self.scene
         if self.policy.silenced:
             raise Doubt("the last cut waits for `prune_epoch`")
-        if self._examples is None:
-            self._examples = CutExamples.of_fit(scene.judge())
+        examples = self._examples or CutExamples.of_fit(scene.judge())
         scene.settle()
-        return Redundancy(self.policy.graph, self._examples, scene.settings.fast_step)
+        graph, is_fast = self.policy.graph, scene.settings.fast_step
+        return Redundancy(graph, examples, is_fast, find_head(graph) is not None)
 
     def _cut(self) -> None:
         started = time.perf_counter()
-        self._carry_out(self._best(self._measure(), self.policy.choose), started)
+        self._carry_out(
+            redundancy := self._measure(), self._best(redundancy, self.policy.choose), started
+        )
+        if self.policy.stage is None and self.scene.settings.max_drop is None:
+            self._examples = None
 
     def _best(self, redundancy: Redundancy, choose: Callable[[], Plan]) -> Trial:
         def planner(scores: Scores) -> Plan:
@@ -67,15 +73,15 @@ class RedundantCut(Move):
 
         return redundancy.best(planner, lambda scores: self.scene.choose(planner(scores)))
 
-    def _carry_out(self, trial: Trial, started: float) -> None:
-        assert self._examples is not None
+    def _carry_out(self, redundancy: Redundancy, trial: Trial, started: float) -> None:
+        examples = redundancy.examples
         weights = "refitted" if trial.is_refitted else "left as they are, as a refit did no better"
-        figure = "loss" if self._examples.has_loss else "squared change of the outputs"
+        figure = "loss" if examples.has_loss else "squared change of the outputs"
         with self.scene.assigning(trial.values):
             if trial.plan:
                 self.scene.recorder.remark(
                     f"chose the channels that others can stand in for, on "
-                    f"{len(self._examples.fitted):,} examples, with the weights {weights}: a "
+                    f"{len(examples.fitted):,} examples, with the weights {weights}: a "
                     f"held-out {figure} of {trial.loss:.3g}, {time.perf_counter() - started:.1f} s"
                 )
             self.scene.cut(trial.plan)

@@ -59,6 +59,11 @@ class Policy(ABC):
         return None
 
     @property
+    def cuts(self) -> bool:
+        """Whether this `fit` takes the model down to a budget, or has."""
+        return False
+
+    @property
     def switches(self) -> Switches | None:
         return None if self.totals is None else self.totals.switches
 

@@ -97,7 +97,6 @@ class Budget(Policy):
 
     @property
     def cuts(self) -> bool:
-        """Whether this `fit` takes the model down, or has."""
         return bool(self._stages)
 
     @property

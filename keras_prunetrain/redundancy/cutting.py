@@ -54,10 +54,14 @@ class Redundancy:
         graph: The model's.
         examples: Their labels are used only to judge by, if at all.
         is_fast: Whether to use the fast kernels.
+        is_learning: Whether training will follow, from a head that is still random.
     """
 
-    def __init__(self, graph: Prunable, examples: CutExamples, is_fast: bool) -> None:
-        self.graph, self._examples, self._is_fast = graph, examples, is_fast
+    def __init__(
+        self, graph: Prunable, examples: CutExamples, is_fast: bool, is_learning: bool = False
+    ) -> None:
+        self._is_learning = is_learning
+        self.graph, self.examples, self._is_fast = graph, examples, is_fast
         self._strategy = strategy_of(graph.model)
         self._total = partial(sum_over_workers, self._strategy)
         with forward_kernels(graph, is_fast):
@@ -73,7 +77,7 @@ class Redundancy:
         are refitted only if that does better than leaving them.
         """
         plans: dict[Plan, Scores] = {}
-        for scores in candidates(self.graph, self._costs):
+        for scores in candidates(self.graph, self._costs, self._is_learning):
             plans.setdefault(planner(scores), scores)
         trial = min((self._trial(x, plan) for plan, x in plans.items()), key=lambda x: x.loss)
         if final is not None and (plan := final(trial.scores)) != trial.plan:
@@ -98,7 +102,7 @@ class Redundancy:
             return trial
         with self._running(trial.plan, trial.values):
             run = outputs_and_rows(self.graph, last[0].reader, last[0].most)
-            rows = np.concatenate([x for batch in self._examples.inputs() for x in run(batch)[1]])
+            rows = np.concatenate([x for batch in self.examples.inputs() for x in run(batch)[1]])
         own = regressed(last[0], trial.plan.keep(self.graph), rows, targets, self._total)
         values = silenced(self.graph, trial.plan, [*trial.values, *own])
         loss = self._loss(trial.plan, values)
@@ -110,9 +114,9 @@ class Redundancy:
 
     def _measure_moments(self, like: list[Moments] | None) -> list[Moments]:
         norms = training_norms(self.graph) if like is None else [x.norm for x in like]
-        own = self._examples.fitted, self._examples.batch_size, self._is_fast
+        own = self.examples.fitted, self.examples.batch_size, self._is_fast
         return measure_moments(
-            self.graph, norms, *own, training=False, like=like, effort=self._examples.effort
+            self.graph, norms, *own, training=False, like=like, effort=self.examples.effort
         )
 
     @contextmanager
@@ -128,11 +132,11 @@ class Redundancy:
 
     def _loss(self, plan: Plan, values: Values) -> float:
         """The user's, or else the outputs' squared change as a share of their variance."""
-        held, model = self._examples.held, self.graph.model
-        if self._examples.has_loss:
+        held, model = self.examples.held, self.graph.model
+        if self.examples.has_loss:
             with self._running(plan, values):
                 score = stateless(model, partial(model_losses, model))
-                chunks = held.chunks(min(self._examples.batch_size, len(held)))
+                chunks = held.chunks(min(self.examples.batch_size, len(held)))
                 loss = np.mean([np.asarray(score(chunk.batch()))[0, 0] for chunk in chunks])
         else:
             pairs = zip(self._outputs(plan, values), self._dense_outputs, strict=True)
@@ -145,7 +149,7 @@ class Redundancy:
         return self._outputs(Plan(), [])
 
     def _outputs(self, plan: Plan, values: Values) -> list[np.ndarray]:
-        held, size = self._examples.held, self._examples.batch_size
+        held, size = self.examples.held, self.examples.batch_size
         with self._running(plan, values):
             run = outputs_and_rows(self.graph)
             each: Any = [run(x)[0] for x, *_ in held.pool.batches(held.indices, size)]

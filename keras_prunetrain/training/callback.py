@@ -42,9 +42,9 @@ class PruneTrainCallback(keras.callbacks.Callback):
         dense_epochs: Epochs at the start without the penalty or the budget.
         prune_epoch: Rebuild only once, after this many epochs.
         finetune_epochs: Epochs at the end without the penalty.
-        pretrained: Whether the model starts from trained weights. If so, a new head is fitted
-            first, and its first layers may stop training after the cut, where your loss on held-out
-            examples speaks for that. `None` tells by its biases.
+        pretrained: Whether the model starts from trained weights. If so, a new head is fitted,
+            and the model is cut before the first step, where other channels can stand in. Its first
+            layers may then stop training. `None` tells by its biases.
         lower_resolution: Whether a pretrained classifier may meet the budget in part by shrinking
             its images, where that changes its loss little. It takes the same images as before.
         verbose: Whether each rebuild, and each of those moves, prints a line.

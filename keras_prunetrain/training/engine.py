@@ -258,8 +258,8 @@ class Engine:
             with self.architecture.changing():
                 shrink(self.architecture, policy, plan, data)
                 policy.attach(self._monitor.analyze())
-                if more and progress.epoch_examples and self.feed.is_regroupable:
-                    self.size.grow(policy.cost, epochs_left * progress.epoch_examples)
+                if more:
+                    self._grow()
                 self._prepare()
                 if more:
                     self._stepper.trace()
@@ -276,6 +276,12 @@ class Engine:
         gc.collect()  # Traced graphs are full of cycles, and hold the old variables.
         self.run.log_change(policy.cost, progress.position, time.perf_counter() - started)
         return is_done
+
+    def _grow(self) -> None:
+        progress = self.progress
+        examples = (self.spec.epochs.stop - progress.position) * (progress.epoch_examples or 0)
+        if examples > 0 and self.feed.is_regroupable:
+            self.size.grow(self.policy.cost, examples)
 
     def _follow_model(self, thoroughly: bool = False) -> None:
         """Catches up with what other callbacks did: restoring weights, freezing, compiling."""
@@ -323,8 +329,12 @@ class Engine:
         if self.model.stop_training or (ended_early and self.policy.stage is not None):
             progress.catch_up()
         else:
+            was_unknown = progress.epoch_examples is None
             progress.epoch_examples = progress.examples or progress.epoch_examples
             self._decide(progress.epoch + 1)
+            # A cut at the start couldn't tell how long the run is.
+            if was_unknown and self.policy.cuts and self.policy.stage is None:
+                self._grow()
         self._average_replicas()
 
     def close_epoch(self, logs: dict[str, Any]) -> None:

@@ -121,3 +121,12 @@ def test_a_killed_run_resumes_to_the_same_weights(options, tmp_path):
     with pytest.raises(ZeroDivisionError):
         train(tmp_path, crash)
     assert_same_weights(train(tmp_path), train(None), atol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.tensorflow
+def test_the_batch_grows_once_a_streams_length_is_known():
+    data = batches(X, Y)(32).filter(lambda *_: True)
+    callback = PruneTrainCallback(max_batch_size=64, memory_limit=1e9)
+    logs = still().fit(data, epochs=2, verbose=0, callbacks=[callback], shuffle=False).history
+    assert logs["flops_ratio"][0] <= 0.5 and logs["batch_size"][-1] == 64
