@@ -61,7 +61,8 @@ def read_metric(
         mixed_up: Whether each example of the pool gets the labels of another.
         cut: The model's graph, and a plan to carry out on the copy.
     """
-    copy, order = scoring_copy(model), compile_arguments(model)
+    # A cut reads the copy's code, and a `train_step` runs only with an optimizer.
+    copy, order = scoring_copy(model, cut and "sgd"), compile_arguments(model)
     if cut is not None:
         cut_copy(copy, *cut)
     with warnings.catch_warnings(action="ignore"):  # The `fit` gives the same ones.

@@ -26,7 +26,7 @@ class CallbackGate:
         # `initial_value_threshold` is kept as `best`, which an earlier `fit` has overwritten.
         self._thresholds = [None if has_monitored(c) else c.best for c in self._checkpoints]
         self._passed_over: list[Any] = []
-        self._epoch = 0
+        self._epoch, self._was_dense = 0, False
 
     @contextmanager
     def judging(self, epoch: int, is_cut: bool, was_cut: bool, is_dense: bool) -> Iterator[None]:
@@ -51,8 +51,10 @@ class CallbackGate:
                 callback.best = threshold
             for callback in self._stoppers:
                 callback.best, callback.best_weights, callback.wait = None, None, 0
-            for callback in plateaus:
-                callback.best, callback.wait = None, 0
+        # A cut at an epoch's very start makes it count, right after a dense one.
+        for callback in plateaus if self._was_dense or not was_cut else ():
+            callback.best, callback.wait = None, 0
+        self._was_dense = is_dense
         self._epoch, self._passed_over = epoch, waiting(self._checkpoints)
         with ExitStack() as stack:
             for callback in self._passed_over:

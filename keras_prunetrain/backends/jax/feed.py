@@ -96,6 +96,12 @@ class Feed(Lookahead):
             self.taken += self._release(self._quota - self.taken)
         return self._waiting[0] if self._waiting else None
 
+    def peek(self) -> Any:
+        """The next batch as it came, which counts as the last until another is handed out."""
+        if (data := self._peek()) is not None:
+            self.last_data = _shared(data)
+        return data
+
     def next(self, size: int | None) -> Any:
         """A batch as it came, or else one of `size`; `None` if this call has no more.
 
