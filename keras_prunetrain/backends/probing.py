@@ -153,5 +153,9 @@ def _projected(x: Any, random: np.random.Generator) -> Any:
         ops.var(ops.reshape(x, (-1, x.shape[-1] if len(x.shape) > 1 else 1)), 0)
     )
     spread = (spread + 0.1 * ops.mean(spread)) * math.prod(x.shape[1:])
-    signs = 2 * random.integers(2, size=tuple(x.shape), dtype="int8") - 1
-    return ops.sum(x * ops.cast(signs, "float32") * ops.where(spread > 0, ops.rsqrt(spread), 0))
+    # One sign for each column of an example, times one for each position: far fewer to store.
+    shape = tuple(x.shape)
+    sizes = [(shape[0], *[1] * (len(shape) - 2), *shape[1:][-1:])]
+    for size in [*sizes, (*shape[:-1], 1)] if len(shape) > 2 else sizes:
+        x = x * ops.cast(2 * random.integers(2, size=size, dtype="int8") - 1, "float32")
+    return ops.sum(x * ops.where(spread > 0, ops.rsqrt(spread), 0))

@@ -1,37 +1,28 @@
 """`preview`: what a model would become under several budgets, with no training."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
-
-import numpy as np
+from dataclasses import dataclass
+from typing import Any
 
 from keras_prunetrain.backends.inference import median_seconds
 from keras_prunetrain.graph.analysis import input_shapes
 from keras_prunetrain.graph.example import Example, example_for, filled, leaves, remember_example
 from keras_prunetrain.graph.flatten import require_model
 from keras_prunetrain.graph.tracing.tracers import build_for_data
-from keras_prunetrain.graph.trained import has_been_trained
 from keras_prunetrain.instant.data import pool_of
 from keras_prunetrain.instant.planning import Planner
-from keras_prunetrain.instant.scoring import before_first_step, metric_of, split
+from keras_prunetrain.instant.scoring import Network, cut_by_data
 from keras_prunetrain.judging.doubt import Doubt
-from keras_prunetrain.judging.metric import Reading
 from keras_prunetrain.judging.pool import Pool
 from keras_prunetrain.measuring.bench import BURST_SECONDS, planned_copy
 from keras_prunetrain.measuring.runtime import Runtime
 from keras_prunetrain.policy.objective import MACS
 from keras_prunetrain.policy.plan import Plan, Prunable
-from keras_prunetrain.redundancy.cutting import Redundancy
-from keras_prunetrain.redundancy.examples import CutExamples
-from keras_prunetrain.settings import DEFAULT_FLOPS, OTHER_BUDGETS, Settings
-from keras_prunetrain.surgery.assigning import assigning
+from keras_prunetrain.settings import OTHER_BUDGETS, Settings
 from keras_prunetrain.surgery.copies import copy_model
 from keras_prunetrain.text_table import text_table
 
 BUDGETS = ({"target_flops": 0.5}, {"target_flops": 0.25}, {"target_size": 0.25})
-# With fewer examples, `data` gives only the shapes.
-FEWEST_EXAMPLES = 48
 
 
 @dataclass(frozen=True)
@@ -66,12 +57,6 @@ class Preview:
             cells += [f"{row.megabytes:.3g}", f"{row.milliseconds:.3g}"]
             lines.append((budget or "dense", *cells, *(f"{row.metric:.4f}" for _ in name)))
         return f"{text_table(lines)}\n{self.method}"
-
-
-class _Network(NamedTuple):
-    budget: dict[str, Any]
-    model: Any
-    metric: Reading | None = None
 
 
 def preview(
@@ -133,16 +118,16 @@ def preview_in(
     try:
         if pool is None:
             raise Doubt(reason)
-        networks, note = _cut_by_data(model, graph, budgets, each, where, pool, scored)
+        networks, note = cut_by_data(model, graph, budgets, each, where, pool, scored)
     except Doubt as doubt:
         plans = [Plan(), *(Planner(graph, x, *where).by_weights() for x in each)]
         pairs = zip([{}, *budgets], plans, strict=True)
-        networks = [_Network(budget, planned_copy(graph, plan)) for budget, plan in pairs]
+        networks = [Network(budget, planned_copy(graph, plan)) for budget, plan in pairs]
         note = f"Channels are chosen by their weights, and no metric is shown, as {doubt}."
     return _measured(runtime, graph, networks, note)
 
 
-def _measured(runtime: Runtime, graph: Prunable, networks: list[_Network], note: str) -> Preview:
+def _measured(runtime: Runtime, graph: Prunable, networks: list[Network], note: str) -> Preview:
     inputs, dense = example_for(graph.model).inputs, MACS.cost(graph) or 1
     loaded = [runtime.load(network.model, inputs) for network in networks]
     seconds = median_seconds([x.run for x in loaded], 5, BURST_SECONDS)
@@ -156,61 +141,6 @@ def _measured(runtime: Runtime, graph: Prunable, networks: list[_Network], note:
     method = f"MB are those of {size}; ms are for one example in {runtime.name} on this machine."
     first = networks[0].metric
     return Preview(tuple(rows), f"{method}\n{note}", None if first is None else first.name)
-
-
-def _cut_by_data(
-    model: Any,
-    graph: Prunable,
-    budgets: Sequence[dict[str, Any]],
-    each: list[Settings],
-    where: tuple[Runtime, bool],
-    pool: Pool,
-    scored: Pool | None,
-) -> tuple[list[_Network], str]:
-    """One pass over the data serves every budget. Also returns a line on the metric."""
-    given = each[0].pretrained if each else None
-    if not (has_been_trained(graph) if given is None else given):
-        raise Doubt("the model is untrained")
-    if pool.count < FEWEST_EXAMPLES:
-        raise Doubt(f"`data` has under {FEWEST_EXAMPLES} examples")
-    dense, smaller = None, list[_Network]()
-    try:
-        if pool.targets(np.arange(1))[0] is None:
-            raise Doubt("`data` has no labels")
-        if not model.compiled:
-            raise Doubt("the model isn't compiled")
-        pool, scored = split(pool) if scored is None else (pool, scored)
-        graph, smaller = _as_a_run_starts(model, each, pool, scored)
-        dense = metric_of(graph, Plan(), scored)
-        note = (
-            f"{dense.name} is straight after the cut, on {scored.count:,} examples that nothing "
-            "was fitted to. Training usually wins some of a loss back."
-        )
-    except Doubt as doubt:
-        smaller, note = [], f"No metric is shown, as {doubt}."
-    redundancy = Redundancy(graph, CutExamples.of_pool(graph, pool, is_thorough=True), True)
-    networks = [_Network({}, planned_copy(graph, Plan()), dense)]
-    for budget, settings in zip(budgets, each, strict=True):
-        trial = Planner(graph, settings, *where).by_redundancy(redundancy)
-        with assigning(graph.model, trial.values, undoes=True):
-            metric = metric_of(graph, trial.plan, scored) if dense and scored else None
-            networks.append(_Network(budget, planned_copy(graph, trial.plan), metric))
-    return [*networks, *smaller], note
-
-
-def _as_a_run_starts(
-    model: Any, each: list[Settings], pool: Pool, scored: Pool
-) -> tuple[Prunable, list[_Network]]:
-    """The graph of a copy with any new head fitted, and the one with smaller images if any."""
-    shares = [x.target_flops or (DEFAULT_FLOPS if x.target_latency else 1) for x in each]
-    settings = replace(each[0] if each else Settings(), target_size=None, target_latency=None)
-    engine = before_first_step(model, pool, replace(settings, target_flops=min(shares, default=1)))
-    if not engine.architecture.was_resized:
-        return engine.policy.graph, []
-    graph = engine.policy.graph
-    metric = metric_of(graph, Plan(), scored)
-    smaller = _Network({"lower_resolution": True}, planned_copy(graph, Plan()), metric)
-    return before_first_step(model, pool, replace(settings, target_flops=1)).policy.graph, [smaller]
 
 
 def _graph_of_a_copy(model: Any, exclude: Sequence[str], data: Any) -> Prunable:

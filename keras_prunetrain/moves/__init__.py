@@ -1,4 +1,4 @@
-"""Moves: what a run with a budget does to a model besides cutting it. Each is one file.
+"""Moves: what a run with a budget does to a model besides scoring and fading. One file each.
 
 The engine calls them in the order of this list.
 """
@@ -21,7 +21,7 @@ MOVES: list[type[Move]] = [
     SmallerImages,
     FittedHead,
     FasterStatistics,
-    FrozenFront,
     RedundantCut,
+    FrozenFront,
     MaxDrop,
 ]

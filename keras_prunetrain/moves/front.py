@@ -66,9 +66,8 @@ class FrozenFront(Move):
     def frozen(self) -> list[Any]:
         return front.variables if (front := self._front()) else []
 
-    def at_decision(self, position: float) -> None:
-        goes_on = position < self.scene.spec.epochs.stop and not self.scene.model.stop_training
-        if goes_on and not self._is_said and (front := self._front()):
+    def before_steps(self, position: float) -> None:
+        if not self._is_said and (front := self._front()):
             self._is_said = True
             self.scene.recorder.remark(
                 f"the layers up to '{front.last}', {front.work:.0%} of the work, stop training "

@@ -16,7 +16,7 @@ from keras_prunetrain.redundancy.examples import CutExamples
 
 
 class RedundantCut(Move):
-    """It takes each stage of the descent before that has a step. Otherwise the gradients do."""
+    """It makes each stage's cut in one go. If it can't, gradients choose and the stage fades."""
 
     name = "redundancy"
     otherwise = "gradients will choose the channels, which then fade out"
@@ -59,10 +59,8 @@ class RedundantCut(Move):
         return Redundancy(graph, examples, is_fast, find_head(graph) is not None)
 
     def _cut(self) -> None:
-        started = time.perf_counter()
-        self._carry_out(
-            redundancy := self._measure(), self._best(redundancy, self.policy.choose), started
-        )
+        started, redundancy = time.perf_counter(), self._measure()
+        self._carry_out(redundancy, self._best(redundancy, self.policy.choose), started)
         if self.policy.stage is None and self.scene.settings.max_drop is None:
             self._examples = None
 
