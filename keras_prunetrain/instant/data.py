@@ -26,12 +26,20 @@ PREPROCESSED = 2560
 def pool_of(model: Any, data: Any) -> Pool:
     """Also builds `model` for it. Raises `Doubt` for data that can't be taken by index."""
     pool = data if isinstance(data, Pool) else _read(model, data)
-    if getattr(model, "preprocessor", None) is not None and hasattr(model, "preprocess_samples"):
+    if _needs_preprocessing(model, pool):
         chosen = np.random.default_rng(0).permutation(pool.count)[:PREPROCESSED]
         batches = (preprocessed(model, batch) for batch in pool.batches(chosen, 32))
         pool = Pool.of_batches(batches, 1.0)
     build_for_data(model, first_batch(pool))
     return pool
+
+
+def _needs_preprocessing(model: Any, pool: Pool) -> bool:
+    """A keras-hub task gets what its `fit` takes. Text may also come as tokens."""
+    if getattr(model, "preprocessor", None) is None or not hasattr(model, "preprocess_samples"):
+        return False
+    is_text = any(x.dtype.kind in "OSU" for x in leaves(pool.take(np.arange(1))[0]))
+    return is_text or all("float" in x.dtype for x in model.inputs)
 
 
 def first_batch(pool: Pool) -> Any:

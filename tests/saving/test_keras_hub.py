@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 import tensorflow as tf
 
-from keras_prunetrain import PruneTrainCallback, analyze, prune
+from keras_prunetrain import PruneTrainCallback, analyze, preview, prune
 from keras_prunetrain.data.bundled import read_sample
 from tests.helpers import finish, start
+from tests.pretrained import as_trained
 from tests.saving import ways_out
 from tests.saving.ways_out import assert_comes_back, assert_same
 from tests.zoo import uses
@@ -175,3 +176,14 @@ def test_pretrained_weights_are_fine_tuned_and_shipped(name, tmp_path):
     model.export(tmp_path / "export", verbose=False)
     np.savez(tmp_path / "answers.npz", x[:8], prepared, model(prepared))
     finish(start("-c", IN_A_NEW_PROCESS, cwd=tmp_path))
+
+
+def test_a_text_task_is_pruned_and_previewed_from_sentences():
+    task, texts = bert(), list(TEXTS) * 8
+    smaller = prune(task, round_to=1, target_flops=0.75, data=texts)
+    assert smaller.count_params() < task.count_params()
+    before, after = (x.predict(list(TEXTS), verbose=0) for x in (task, smaller))
+    assert np.square(after - before).mean() < 0.1 * before.var()
+    as_trained(task)
+    shown = preview(task, [{"target_flops": 0.75}], round_to=1, data=(texts, np.ones(len(texts))))
+    assert all(0 <= row.metric <= 1 for row in shown.rows)
