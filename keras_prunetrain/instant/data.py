@@ -1,6 +1,5 @@
 """The `data` of `prune` and `preview`, in any form that `fit` takes."""
 
-import warnings
 from itertools import islice
 from typing import Any
 
@@ -15,8 +14,8 @@ from keras_prunetrain.internals.tasks import preprocessed
 from keras_prunetrain.judging.pool import Pool, thinned
 from keras_prunetrain.judging.sources import across_batches
 
-# A stream is read for up to this many batches. Of any data, up to that many examples and bytes are
-# kept, at random.
+# A stream of unknown length may have this many batches. Of any data, up to that many examples and
+# bytes are kept, at random.
 STREAM_BATCHES = 1024
 KEPT_EXAMPLES, KEPT_BYTES = 8192, 2**29
 # A keras-hub task preprocesses this many examples.
@@ -59,12 +58,13 @@ def _read(model: Any, data: Any) -> Pool:
         return Pool.of_arrays(arrays)
     if indexed := adapters.batches_by_index(adapter):
         return across_batches(*indexed[:2], KEPT_EXAMPLES // 8)
-    batches = adapters.batches_in(adapter, STREAM_BATCHES + 1)
-    kept, _ = thinned(islice(batches, STREAM_BATCHES), KEPT_EXAMPLES, KEPT_BYTES)
+    # All of it is read, as its start may be unlike the rest.
+    most = adapter.num_batches or STREAM_BATCHES
+    batches = adapters.batches_in(adapter, most + 1)
+    kept, _ = thinned(islice(batches, most), KEPT_EXAMPLES, KEPT_BYTES)
     if next(batches, None) is not None:
-        warnings.warn(
-            f"Only the first {STREAM_BATCHES:,} batches of `data` are used. If it is sorted, pass "
-            "a sample from all over it.",
-            stacklevel=4,
+        raise ValueError(
+            f"`data` has no known length, and goes on past {most:,} batches. Pass a sample from "
+            "all over it, such as `dataset.take(100)` if it is shuffled."
         )
     return Pool.of_batches(kept, 1.0)

@@ -6,7 +6,7 @@ from keras import layers
 from keras_prunetrain import analyze, prune
 from keras_prunetrain.redundancy import statistics
 from tests.budgets import HELD_OUT, X, Y, seconds, trained, use_made_up_clock, weight_bytes
-from tests.helpers import assert_same_weights, images
+from tests.helpers import assert_same_weights, batches, images
 
 
 def change(smaller, model, x=HELD_OUT[0]):
@@ -87,10 +87,10 @@ def test_padding_has_no_say_and_lengths_may_differ():
     rng, tokens = np.random.default_rng(0), keras.Input((None,), dtype="int32")
     x = layers.Dense(32, "relu")(embedding := layers.Embedding(9, 32, mask_zero=True)(tokens))
     model = keras.Model(tokens, layers.Dense(3)(layers.GlobalAveragePooling1D()(x + embedding)))
-    batches = [(np.pad(rng.integers(1, 9, (32, 3)), [(0, 0), (0, n)]),) for n in (9, 5, 9, 7) * 2]
-    smaller = prune(model, target_flops=0.2, data=(batch for batch in batches))
+    parts = [(np.pad(rng.integers(1, 9, (32, 3)), [(0, 0), (0, n)]),) for n in (9, 5, 9, 7) * 2]
+    smaller = prune(model, target_flops=0.2, data=(batch for batch in parts))
     assert smaller.count_params() < 0.5 * model.count_params()
-    assert change(smaller, model, batches[0][0]) < 1e-3
+    assert change(smaller, model, parts[0][0]) < 1e-3
 
 
 def test_a_cut_that_changes_much_says_so():
@@ -119,3 +119,16 @@ def test_missing_values_are_named():
     model = keras.Sequential([keras.Input((4,)), layers.Dense(32, "tanh"), layers.Dense(2)])
     with pytest.raises(ValueError, match="not finite"):
         prune(model, target_flops=0.5, data=np.full((64, 4), np.nan))
+
+
+def test_a_stream_that_may_never_end_is_refused():
+    with pytest.raises(ValueError, match="no known length"):
+        prune(trained(), target_flops=0.5, data=((X[:2],) for _ in range(2000)))
+
+
+@pytest.mark.tensorflow
+def test_a_long_sorted_dataset_is_read_to_its_end(monkeypatch):
+    monkeypatch.setattr("keras_prunetrain.instant.data.STREAM_BATCHES", 2)
+    order = np.argsort(Y)
+    smaller = prune(model := trained(), target_flops=0.25, data=batches(X[order], Y[order])(16))
+    assert change(smaller, model) < 0.01
