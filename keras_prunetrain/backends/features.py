@@ -44,7 +44,7 @@ def features_at(graph: Prunable, stem: Stem, size: Size, parts: Sequence[Any]) -
 
     def features(inputs: Any) -> list[Any]:
         with watching([stem.reader]) as seen:
-            graph.model(keras.tree.map_structure(_as_tensor, inputs), training=False)
+            graph.model(as_tensors(inputs), training=False)
         return seen
 
     journal, first, run = Journal(), stem.node.operation, stateless(graph.model, features)
@@ -85,7 +85,7 @@ def moments_at(
                 stack.enter_context(
                     overridden(norm, call=partial(_through, partial(note, place), call))
                 )
-            graph.model(keras.tree.map_structure(_as_tensor, inputs), training=False)
+            graph.model(as_tensors(inputs), training=False)
         return found
 
     run = stateless(graph.model, moments)
@@ -113,8 +113,9 @@ def _through(swap: Callable[[Any], Any], call: Any, inputs: Any, *args: Any, **k
     return call(swap(inputs), *args, **kwargs)
 
 
-def _as_tensor(array: Any) -> Any:
-    return array if array is None else keras.ops.convert_to_tensor(array)
+def as_tensors(arrays: Any) -> Any:
+    convert = keras.ops.convert_to_tensor
+    return keras.tree.map_structure(lambda x: x if x is None else convert(x), arrays)
 
 
 def head_losses(
@@ -144,9 +145,7 @@ def head_losses(
 
 def model_losses(model: Any, data: Any) -> Any:
     """The `judged_losses` of a batch. It changes no variable."""
-    x, y, sample_weight = keras.utils.unpack_x_y_sample_weight(
-        keras.tree.map_structure(_as_tensor, data)
-    )
+    x, y, sample_weight = keras.utils.unpack_x_y_sample_weight(as_tensors(data))
     with keras.StatelessScope(scoped_values(model), collect_losses=True):
         return judged_losses(model, x, y, model(x, training=False), sample_weight)
 

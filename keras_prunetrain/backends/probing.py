@@ -10,6 +10,7 @@ import keras
 import numpy as np
 from keras import activations, ops
 
+from keras_prunetrain.backends.features import as_tensors
 from keras_prunetrain.backends.primitives import gradients_at, repeated, stateless
 from keras_prunetrain.graph.example import leaves
 from keras_prunetrain.graph.head import find_head
@@ -77,10 +78,7 @@ def _logits(graph: Prunable, inputs: Any) -> list[Any]:
                 stack.enter_context(overridden(layer, call=lambda inputs, mask=None: inputs))
             elif getattr(layer, "activation", None) in _SQUASHING:
                 stack.enter_context(overridden(layer, activation=activations.linear))
-        tensors = keras.tree.map_structure(
-            lambda x: x if x is None else ops.convert_to_tensor(x), inputs
-        )
-        outputs = leaves(graph.model(tensors, training=False))
+        outputs = leaves(graph.model(as_tensors(inputs), training=False))
     floats = (x for x in outputs if "float" in keras.backend.standardize_dtype(x.dtype))
     return [ops.cast(x, "float32") for x in floats if len(x.shape)]
 

@@ -51,6 +51,8 @@ def measure_moments(
     `like`, it passes on what it would if its input still had those moments. `effort` multiplies
     the number of examples.
     """
+    if not norms:
+        return []
     pool, strategy = examples.pool, strategy_of(graph.model)
     count = EXAMPLES if all(len(x.size) > 2 for x in graph.flat.inputs) else VECTORS
     # In proportion to what each stands for, as training's batches will be.

@@ -68,9 +68,7 @@ class FittedHead(Move):
             # Batch norm would otherwise give the head other features from the first step on.
             sizes = scene.spec.batch_size, scene.settings.fast_step
             norms = training_norms(graph)
-            found = (
-                measure_moments(graph, norms, draw.whole, *sizes, training=False) if norms else []
-            )
+            found = measure_moments(graph, norms, draw.whole, *sizes, training=False)
             with scene.assigning(steadied(found)), judge.together():
                 if diverges(scene.model, scene.spec, sample, after.blind[0], sizes[1]):
                     raise Doubt("the optimizer's rate is too high for a fitted one")

@@ -110,7 +110,7 @@ class Redundancy:
 
     @cached_property
     def _moments(self) -> list[Moments]:
-        return self._measure_moments(None) if training_norms(self.graph) else []
+        return self._measure_moments(None)
 
     def _measure_moments(self, like: list[Moments] | None) -> list[Moments]:
         norms = training_norms(self.graph) if like is None else [x.norm for x in like]

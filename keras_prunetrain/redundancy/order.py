@@ -127,7 +127,6 @@ def _copies(
     if not all(inputs.shows_copies for inputs, _ in parts):
         return []
     chosen, pairs = np.isin(np.arange(len(plain)), members) & (plain == 0), []
-    variances = np.zeros(len(plain))
 
     def errors(block: _Block, own: np.ndarray) -> np.ndarray:
         found = np.zeros(len(plain))
