@@ -9,7 +9,8 @@ from keras_prunetrain.graph.head import find_head
 from keras_prunetrain.judging.doubt import Doubt
 from keras_prunetrain.judging.judge import Judge
 from keras_prunetrain.moves.base import Move, RebuildFailed, Scene
-from keras_prunetrain.policy.plan import Plan
+from keras_prunetrain.moves.deep_cut import SmallerRival
+from keras_prunetrain.policy.plan import Plan, Prunable
 from keras_prunetrain.policy.scores import Scores
 from keras_prunetrain.redundancy.cutting import Redundancy, Trial
 from keras_prunetrain.redundancy.examples import CutExamples
@@ -22,6 +23,7 @@ class RedundantCut(Move):
     otherwise = "gradients will choose the channels, which then fade out"
     _is_on = False
     _examples: CutExamples | None = None
+    _rival: SmallerRival | None = None
 
     @classmethod
     def applies(cls, scene: Scene) -> bool:
@@ -34,6 +36,8 @@ class RedundantCut(Move):
             is_once = self.policy.aims_at_limits and self._is_due(self.scene.spec.epochs.start)
             if is_once or self.scene.spec.first_epoch is None:
                 self._examples = CutExamples.of_fit(judge)
+                if is_once and self._examples.has_loss:
+                    self._rival = SmallerRival.of(self.scene, judge)
             self._is_on = True
 
     def _is_due(self, position: float) -> bool:
@@ -49,18 +53,21 @@ class RedundantCut(Move):
             self._is_on, self.policy.scores = False, None
             raise
 
-    def _measure(self) -> Redundancy:
-        scene = self.scene
+    def _measure(self, graph: Prunable | None = None) -> Redundancy:
+        scene, graph = self.scene, graph or self.policy.graph
         if self.policy.silenced:
             raise Doubt("the last cut waits for `prune_epoch`")
         examples = self._examples or CutExamples.of_fit(scene.judge())
         scene.settle()
-        graph, is_fast = self.policy.graph, scene.settings.fast_step
-        return Redundancy(graph, examples, is_fast, find_head(graph) is not None)
+        return Redundancy(graph, examples, scene.settings.fast_step, find_head(graph) is not None)
 
     def _cut(self) -> None:
         started, redundancy = time.perf_counter(), self._measure()
-        self._carry_out(redundancy, self._best(redundancy, self.policy.choose), started)
+        rival, self._rival = self._rival, None
+        if rival is not None:
+            redundancy = rival.better(redundancy, self._measure)
+        if self.policy.stage is not None:
+            self._carry_out(redundancy, self._best(redundancy, self.policy.choose), started)
         if self.policy.stage is None and self.scene.settings.max_drop is None:
             self._examples = None
 

@@ -12,9 +12,10 @@ from keras_prunetrain.graph.example import leaves
 from keras_prunetrain.graph.stem import Size, Stem, find_stem
 from keras_prunetrain.internals.strategy import strategy_of
 from keras_prunetrain.judging.doubt import Doubt, doubting
-from keras_prunetrain.judging.examples import Draw
+from keras_prunetrain.judging.examples import Draw, Examples
 from keras_prunetrain.judging.judge import SUITED, Judge, Score
 from keras_prunetrain.moves.base import Move, Scene
+from keras_prunetrain.policy.budget import Budget
 
 # Sides are multiples of this, which networks halve five times without padding. Below that share
 # of a side, bilinear resizing skips pixels.
@@ -46,16 +47,11 @@ class SmallerImages(Move):
         return scene.is_pretrained and given.lower_resolution and not is_put_off
 
     def at_start(self, judge: Judge) -> None:
-        policy, graph, started = self.policy, self.policy.graph, time.perf_counter()
-        if policy.stage is None:
+        graph, started = self.policy.graph, time.perf_counter()
+        if (found := possible_sizes(self.policy, judge)) is None:
             return
-        head = judge.new_head
-        stem = find_stem(graph.flat, head and head.entries[0])
-        limits = [limit for limit in policy.limits.each if limit.follows_area]
-        shares = [max(0.0, x.allowed - x.slack) / x.objective.cost(graph) for x in limits]
-        if stem is None or not (sizes := list(smaller_sizes(stem.size, min(shares, default=1)))):
-            return
-        if not stem.is_fixed and not (sizes := list(_in_proportion(stem.size, sizes))):
+        stem, sizes = found
+        if not sizes:
             raise Doubt("the model takes any size, and no simple ratio suits these")
         draw = judge.draw(TRIAL_EXAMPLES)
         full = cache(partial(judge.score_features, graph, draw))
@@ -69,10 +65,7 @@ class SmallerImages(Move):
                 doubt = latest
                 self.scene.replan(0.0, None)
                 continue
-            line = (
-                f"the model now shrinks its {stem.size[0]}x{stem.size[1]} images to "
-                f"{size[0]}x{size[1]}, as that changes its loss little"
-            )
+            line = f"{shrinking_line(stem, size)}, as that changes its loss little"
             return self.scene.replan(time.perf_counter() - started, line)
         raise doubt
 
@@ -99,15 +92,37 @@ class SmallerImages(Move):
         """Leaves the model as it was, if it raises."""
         scene = self.scene
         with scene.architecture.changing():
-            with doubting("a layer, or another model on the same layers, needs their size"):
-                scene.architecture.resize(self.policy.graph, stem, size)
-                try_out(scene.model, draw.whole.pool.take(draw.whole.indices[:2])[0])
+            resize(scene, stem, size, draw.whole)
             small = judge.score_features(scene.analyze(), draw)
             if not (small.losses - full.losses <= TOLERANCE * (full.blind - full.losses)).all():
                 raise Doubt(
                     f"at {size[0]}x{size[1]} the held-out loss rises from {full.losses[0]:.3g} to "
                     f"{small.losses[0]:.3g}"
                 )
+
+
+def possible_sizes(policy: Budget, judge: Judge) -> tuple[Stem, list[Size]] | None:
+    """Where the images can shrink, and to which sizes. `None` if the budget calls for none."""
+    graph, head = policy.graph, judge.new_head
+    if policy.stage is None:
+        return None
+    stem = find_stem(graph.flat, head and head.entries[0])
+    limits = [limit for limit in policy.limits.each if limit.follows_area]
+    shares = [max(0.0, x.allowed - x.slack) / x.objective.cost(graph) for x in limits]
+    if stem is None or not (sizes := list(smaller_sizes(stem.size, min(shares, default=1)))):
+        return None
+    return stem, sizes if stem.is_fixed else list(_in_proportion(stem.size, sizes))
+
+
+def resize(scene: Scene, stem: Stem, size: Size, examples: Examples) -> None:
+    """Call it within `Architecture.changing`, as it may raise `Doubt`."""
+    with doubting("a layer, or another model on the same layers, needs their size"):
+        scene.architecture.resize(scene.policy.graph, stem, size)
+        try_out(scene.model, examples.pool.take(examples.indices[:2])[0])
+
+
+def shrinking_line(stem: Stem, size: Size) -> str:
+    return f"the model now shrinks its {stem.size[0]}x{stem.size[1]} images to {size[0]}x{size[1]}"
 
 
 def smaller_sizes(size: Size, least_share: float) -> Iterator[Size]:

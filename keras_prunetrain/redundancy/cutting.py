@@ -28,7 +28,7 @@ from keras_prunetrain.redundancy.candidates import candidates
 from keras_prunetrain.redundancy.examples import CutExamples
 from keras_prunetrain.redundancy.order import channel_costs
 from keras_prunetrain.redundancy.refit import Values, refitted, regressed, silenced
-from keras_prunetrain.redundancy.statistics import gather_statistics
+from keras_prunetrain.redundancy.statistics import Statistics, gather_statistics
 
 
 @dataclass(frozen=True)
@@ -64,22 +64,39 @@ class Redundancy:
         self.graph, self.examples, self._is_fast = graph, examples, is_fast
         self._strategy = strategy_of(graph.model)
         self._total = partial(sum_over_workers, self._strategy)
-        with forward_kernels(graph, is_fast):
-            self._statistics = gather_statistics(graph, examples.inputs(), self._total)
-        self._costs = channel_costs(graph, self._statistics)
+        self._compared: dict[tuple[Plan, ...], Trial] = {}
+
+    @cached_property
+    def _statistics(self) -> Statistics:
+        with forward_kernels(self.graph, self._is_fast):
+            return gather_statistics(self.graph, self.examples.inputs(), self._total)
+
+    @cached_property
+    def _costs(self) -> np.ndarray:
+        return channel_costs(self.graph, self._statistics)
+
+    def uncut_loss(self) -> float:
+        """That of the model as it stands. It takes no statistics."""
+        return self._loss(Plan(), [])
+
+    def best_refitted(self, planner: Callable[[Scores], Plan]) -> Trial:
+        """Of the plans that `planner` makes of a few kinds of scores, that with the lowest loss."""
+        plans: dict[Plan, Scores] = {}
+        for scores in candidates(self.graph, self._costs, self._is_learning):
+            plans.setdefault(planner(scores), scores)
+        if (key := tuple(plans)) not in self._compared:
+            trials = (self._trial(scores, plan) for plan, scores in plans.items())
+            self._compared = {key: min(trials, key=lambda trial: trial.loss)}
+        return self._compared[key]
 
     def best(
         self, planner: Callable[[Scores], Plan], final: Callable[[Scores], Plan] | None = None
     ) -> Trial:
-        """Of the plans that `planner` makes of a few kinds of scores, the one with the lowest loss.
+        """The same, but the weights are refitted only if that does better than leaving them.
 
-        `final` then plans again with that one's scores, and may take longer over it. The weights
-        are refitted only if that does better than leaving them.
+        `final` plans again with the best one's scores, and may take longer over it.
         """
-        plans: dict[Plan, Scores] = {}
-        for scores in candidates(self.graph, self._costs, self._is_learning):
-            plans.setdefault(planner(scores), scores)
-        trial = min((self._trial(x, plan) for plan, x in plans.items()), key=lambda x: x.loss)
+        trial = self.best_refitted(planner)
         if final is not None and (plan := final(trial.scores)) != trial.plan:
             trial = self._trial(trial.scores, plan)
         values = silenced(self.graph, trial.plan, [])

@@ -8,6 +8,7 @@ from keras import layers
 from keras_prunetrain import PruneTrainCallback, analyze, build_model, load_weights, width_spec
 from keras_prunetrain.graph.stem import find_stem
 from keras_prunetrain.moves.resolution import smaller_sizes
+from keras_prunetrain.redundancy.cutting import Redundancy
 from keras_prunetrain.surgery.architecture import Architecture
 from keras_prunetrain.surgery.layers import scaled_images
 from tests.helpers import LOSS, assert_exports
@@ -200,3 +201,17 @@ def test_a_width_that_equals_a_side_stays_and_the_spec_has_the_resolution():
     rebuilt.set_weights(list(model.get_weights()))
     np.testing.assert_allclose(rebuilt(X[:2]), model(X[:2]), atol=1e-5)
     assert analyze(rebuilt).flops == analyze(build_model("resnet20")).flops
+
+
+@pytest.mark.parametrize("harm_of_size, expected", [(0.0, [32, 32]), (0.5, None)])
+def test_a_harmful_cut_competes_with_smaller_images(harm_of_size, expected, monkeypatch):
+    model, loss = classifier(), Redundancy._loss
+
+    def with_harms(self, plan, values):
+        is_small = resolution(model) is not None
+        return loss(self, plan, values) + (harm_of_size if is_small else 0.8 * bool(plan))
+
+    monkeypatch.setattr("keras_prunetrain.moves.resolution.FEATURE_DRIFT", -1)
+    monkeypatch.setattr(Redundancy, "_loss", with_harms)
+    assert train(model) <= 0.2 and resolution(model) == expected
+    assert np.mean(np.argmax(model(X), 1) == Y) > 0.9
