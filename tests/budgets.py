@@ -3,7 +3,6 @@
 import functools
 
 import keras
-import numpy as np
 from keras import layers
 
 from keras_prunetrain import analyze
@@ -44,23 +43,18 @@ def weight_bytes(model):
 
 
 def seconds(model):
-    """Not the sum of its layers' times, so the table alone doesn't get it right."""
+    """Not in proportion to the FLOPs, so the estimate alone doesn't get it right."""
     return 1e-4 + 5e-10 * analyze(model).flops + 1e-5 * model.count_params() ** 0.5
 
 
 def use_made_up_clock(monkeypatch):
-    """Each run then returns its own time. Returns the list of the probes that get timed."""
+    """Each run then returns its own time. Returns the sizes of the networks that get timed."""
     timed = []
 
-    def load_probes(self, probes, dtype):
-        timed.extend(probes)
-        sizes = [np.prod([*probe.shape[1:3], *probe.kernel_shape]) for probe in probes]
-        return [lambda size=size: 1e-4 + 1e-9 * size for size in sizes]
-
     def load(self, model, inputs):
+        timed.append(model.count_params())
         return Loaded(lambda: seconds(model), weight_bytes(model))
 
-    monkeypatch.setattr(Runtime, "load_probes", load_probes)
     monkeypatch.setattr(Runtime, "load", load)
     monkeypatch.setattr(bench, "median_seconds", lambda runs, *_: [run() for run in runs])
     return timed

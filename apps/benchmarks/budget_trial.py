@@ -19,6 +19,8 @@ from benchmarks.keras_trial import accuracy_of, batches_of, classes_of
 from benchmarks.trial import WARM_UP, Trial
 from keras_prunetrain import PruneTrainCallback, export_model
 from keras_prunetrain.cli.shipped_file import ShippedFile
+from keras_prunetrain.data import load_data
+from keras_prunetrain.data.decode import Framing
 from keras_prunetrain.instant.planning import Planner
 from keras_prunetrain.instant.preview import BUDGETS, preview_in
 from keras_prunetrain.measuring.runtime import Runtime
@@ -49,7 +51,9 @@ def _shipped(model: Any, kind: str | None, image: np.ndarray) -> tuple[Callable[
         function, x = tf.function(lambda x: model(x, training=False)), tf.constant(image)
         return lambda: function(x).numpy(), sum(w.nbytes for w in model.get_weights())
     with tempfile.TemporaryDirectory() as folder:
-        path = export_model(model, Path(folder, "model"), kind, data=image, verbose=False).path
+        path = export_model(
+            model, Path(folder, "model"), kind, data=image, tolerance=1, verbose=False
+        ).path
         content = path.read_bytes()
     runner = Interpreter(model_content=content, num_threads=1).get_signature_runner()
     return lambda: runner(images=image), len(content)
@@ -73,7 +77,9 @@ def run(trial: Trial, options: dict[str, Any], kind: str | None) -> dict[str, An
     if share := options.get("target_size"):  # In bytes, as the dense file is an untrained one.
         options = {"target_size": f"{share * dense_size}B"}
     callback = PruneTrainCallback(**options)
-    adapter_of(callback).runtime = ShippedFile([kind], image) if kind else None
+    if kind:  # A few steps teach it little, so the form isn't left to its accuracy.
+        data = load_data(trial.data, native_limit=None)
+        adapter_of(callback).runtime = ShippedFile([kind], data, tolerance=1)
     _fit(model, trial, images, callback)
     call, size = _shipped(model, kind, image)
     return {
@@ -115,8 +121,9 @@ class _HeadOnly(PruneTrainCallback):
 
 def measuring_time(kind: str | None) -> dict[str, Any]:
     """For ImageNet's ResNet50: the seconds of `preview`, and of all that a latency budget adds."""
-    model, image = keras.applications.ResNet50(weights=None), np.ones((1, 224, 224, 3), "float32")
-    runtime = ShippedFile([kind], image) if kind else Runtime()
+    model = keras.applications.ResNet50(weights=None)
+    data = load_data(max_examples=10, framing=Framing((224, 224, 3)))
+    runtime = ShippedFile([kind], data) if kind else Runtime()
     started = time.perf_counter()
     print(preview_in(runtime, model, BUDGETS, None, exclude=()), flush=True)
     previewed = time.perf_counter()

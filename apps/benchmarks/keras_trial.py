@@ -124,7 +124,7 @@ class _Pacer(keras.callbacks.Callback):
         self.model.stop_training = self._clock.done >= 1 and batch + 1 < self.params["steps"]
 
 
-def _with_fitted_head(model: Any, trial: Trial, images: Images) -> Any:
+def with_fitted_head(model: Any, trial: Trial, images: Images) -> Any:
     """A copy, as the trial's own run would have it before the first step."""
     _compile(model, trial)
     batches = islice(images.training(), max(len(images) // trial.work.batch_size, 1))
@@ -138,7 +138,7 @@ def _untrained(
     trial: Trial, model: Any, images: Images, dense_macs: float, imported: int
 ) -> dict[str, Any]:
     """With `prune`, only that is timed."""
-    clock, model = Clock(trial, imported), _with_fitted_head(model, trial, images)
+    clock, model = Clock(trial, imported), with_fitted_head(model, trial, images)
     if trial.knob:
         batches = islice(images.training(), len(images) // trial.work.batch_size)
         x = np.concatenate([x for x, _ in batches])
@@ -156,7 +156,7 @@ def write_outline(trial: Trial, path: Path) -> dict[str, Any]:
     model, seconds, front = networks.dense(trial, classes_of(trial)), 0.0, None
     if trial.work.is_pretrained and trial.arm.startswith("torch"):
         images, started = Images(trial, trial.work.image_size), time.perf_counter()
-        model, seconds = _with_fitted_head(model, trial, images), time.perf_counter() - started
+        model, seconds = with_fitted_head(model, trial, images), time.perf_counter() - started
         networks.hasten_statistics(model)
         front = find_front(networks.graph_at(model, trial.work.image_size))
     frozen, calls, names = set(map(id, front.variables if front else ())), [], []

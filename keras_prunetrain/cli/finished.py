@@ -10,8 +10,10 @@ import numpy as np
 import tensorflow as tf
 
 from keras_prunetrain.cli import ownership
+from keras_prunetrain.cli.preprocessing import described
 from keras_prunetrain.data.decode import Framing
-from keras_prunetrain.exporting.runtimes import as_probabilities
+from keras_prunetrain.exporting.about import About
+from keras_prunetrain.exporting.runtimes import are_probabilities, as_probabilities
 from keras_prunetrain.saving.checkpoint import stored_identity
 from keras_prunetrain.saving.formats import PREPROCESSING
 
@@ -23,7 +25,10 @@ class FinishedRun:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.class_names = tuple(json.loads((folder / ownership.CLASS_NAMES).read_text()))
-        self._served = tf.saved_model.load(str(folder / ownership.SAVED_MODEL))
+
+    @cached_property
+    def _served(self) -> Any:
+        return tf.saved_model.load(str(self.folder / ownership.SAVED_MODEL))
 
     @cached_property
     def identity(self) -> dict[str, Any]:
@@ -49,6 +54,12 @@ class FinishedRun:
             stacklevel=2,
         )
         return Framing(shape, 0.875)
+
+    @cached_property
+    def about(self) -> About:
+        blank = np.zeros((1, *self.framing.shape), "float32")
+        is_softmax = are_probabilities(self._served.serve(blank).numpy())
+        return About(self.class_names, described(self.framing, is_softmax))
 
     def probabilities(self, images: Any) -> np.ndarray:
         return as_probabilities(self._served.serve(tf.cast(images, "float32")).numpy())

@@ -5,15 +5,18 @@ from pathlib import Path
 from typing import Any
 
 import keras
+import numpy as np
 import tensorflow as tf
 
 from keras_prunetrain.backends.inference import model_speeds
 from keras_prunetrain.cli import outputs, ownership
 from keras_prunetrain.cli.finished import BATCH_SIZE, FinishedRun
 from keras_prunetrain.cli.options import network_name
+from keras_prunetrain.cli.preprocessing import described
 from keras_prunetrain.data import ImageData
 from keras_prunetrain.exporting.folding import portable_copy
 from keras_prunetrain.exporting.gating import gate_channels
+from keras_prunetrain.exporting.runtimes import are_probabilities
 from keras_prunetrain.graph.channels import ChannelGraph
 from keras_prunetrain.graph.cost import Cost
 from keras_prunetrain.reporting.evaluation import evaluate
@@ -47,13 +50,16 @@ def finish(flags: Any, folder: Path, model: Any, data: ImageData, log: dict[str,
     keras.config.set_dtype_policy("float32")
     portable = portable_copy(model)
     outputs.write_results(folder, portable, data.input_shape, data.class_names)
-    PREPROCESSING.write(folder / ownership.PREPROCESSING, **asdict(data.framing))
+    gives_probabilities = are_probabilities(np.asarray(portable(np.zeros((1, *data.input_shape)))))
+    fields = described(data.framing, gives_probabilities) | asdict(data.framing)
+    PREPROCESSING.write(folder / ownership.PREPROCESSING, **fields)
     batches, scored = data.test(BATCH_SIZE), f"{data.test_size:,} held-out images"
     answers, gallery = FinishedRun(folder).probabilities, Gallery(data.class_names)
     evaluation = evaluate(answers, batches, data.class_names, scored, gallery.add)
     gallery.write(folder / ownership.GALLERY, scored)
     gating = _compare_gating(portable, flags.threshold, data) if flags.method == "gating" else None
-    log = {**log, "evaluation": evaluation, "gating": gating}
+    shipped = {"file": ownership.MODEL, "bytes": (folder / ownership.MODEL).stat().st_size}
+    log = {**log, "evaluation": evaluation, "gating": gating, "shipped": shipped}
     write_report(log, folder / ownership.REPORT)
     save_run_log(log, folder / ownership.RUN_LOG)
 

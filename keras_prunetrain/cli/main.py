@@ -20,8 +20,10 @@ from keras_prunetrain.cli.devices import make_strategy
 from keras_prunetrain.cli.finished import FinishedRun
 from keras_prunetrain.cli.lock import locked
 from keras_prunetrain.cli.run import run, show_preview
+from keras_prunetrain.cli.summary import summary
 from keras_prunetrain.reporting.report import write_report
 from keras_prunetrain.saving.files import WriteError
+from keras_prunetrain.saving.run_log import load_run_log
 from prunetrain_command.environment import quiet_startup
 
 USAGE = """Trains a CNN and shrinks it while it trains.
@@ -68,7 +70,9 @@ def _run(flags: Any) -> None:
     with locked(folder) if writes else contextlib.nullcontext():
         if writes:
             replacing.complete_replacement(folder)
-            ownership.check_free(folder, [ownership.EXPORTS[kind] for kind in flags.export])
+            ownership.check_free(
+                folder, [x for kind in flags.export for x in ownership.export_names(kind)]
+            )
             ownership.check_free(folder, ownership.EVALUATION_PAGES if flags.evaluate else ())
         _train_and_use(flags, folder, is_chief)
 
@@ -88,14 +92,19 @@ def _train_and_use(flags: Any, folder: Path, is_chief: bool) -> None:
     photos = using.photos_in(flags.predict) if flags.predict else []
     # With --csv, the standard output has nothing but the table.
     with contextlib.redirect_stdout(sys.stderr if flags.csv else sys.stdout):
-        if trains:
-            run(flags, strategy, folder)
-        if not (is_chief and (photos or flags.evaluate or flags.export)):
+        dense = run(flags, strategy, folder) if trains else None
+        if not is_chief:
             return
         finished = FinishedRun(folder)
         data = None if trains else reuse.check_describes(flags, finished)
-        if flags.export:
-            exporting.export(finished, flags.export, data or reuse.training_data(flags, finished))
+        try:
+            if flags.export:
+                exporting.export(
+                    finished, flags, data or reuse.training_data(flags, finished), dense
+                )
+        finally:  # The run is there even if no export of it passes.
+            if trains:
+                print("\n" + summary(load_run_log(folder), folder))
         if flags.evaluate:
             scoring.score(finished, flags.evaluate, flags.data_dir)
     if photos:

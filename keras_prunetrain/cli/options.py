@@ -13,7 +13,7 @@ from absl import flags
 from keras_prunetrain.cli.flagfile import expand_flagfiles
 from keras_prunetrain.data import AUGMENTATIONS
 from keras_prunetrain.data.limits import MAX_IMAGE_SIZE
-from keras_prunetrain.exporting.formats import FILE_FORMATS, check_format
+from keras_prunetrain.exporting.formats import FILE_FORMATS, TOLERANCE, check_format
 from keras_prunetrain.models.catalog import MODELS
 from keras_prunetrain.models.hub import is_preset
 from keras_prunetrain.settings import DEFAULT_FLOPS, LR_SCALINGS, OTHER_BUDGETS, Settings
@@ -24,7 +24,7 @@ PRECISIONS = ("auto", "float32", "mixed_bfloat16", "mixed_float16")
 # Flags that may change when a run is resumed.
 FREE_FLAGS = (
     *("output_dir", "overwrite", "data_dir", "cpu_devices", "worker_timeout", "compare"),
-    *("predict", "csv", "evaluate", "export", "preview"),
+    *("predict", "csv", "evaluate", "export", "int8_tolerance", "preview"),
 )
 
 
@@ -99,6 +99,7 @@ def define_flags() -> flags.FlagValues:
     flags.DEFINE_bool("csv", False, "Print the predictions as CSV.", **into)
     flags.DEFINE_string("evaluate", None, "Labelled images to score the finished run on.", **into)
     flags.DEFINE_list("export", [], f"Files to write: {', '.join(FILE_FORMATS)}.", **into)
+    number("int8_tolerance", TOLERANCE, share, "The accuracy that an int8 file may lose.")
 
     flags.DEFINE_string(
         "dataset", "sample", "sample, a folder, a CSV, an .npz or a TFDS name.", **into

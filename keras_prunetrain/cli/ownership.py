@@ -15,7 +15,14 @@ CHECKPOINTS, METRICS, REPORT = "checkpoints", "metrics.csv", "report.html"
 MODEL, SAVED_MODEL, GALLERY = "model.keras", "saved_model", "mistakes_with_your_photos.html"
 WIDTHS, CLASS_NAMES, PREPROCESSING = "widths.json", "class_names.json", "preprocessing.json"
 EVALUATION_PAGES = ("evaluation.html", f"evaluation_{GALLERY}")
-EXPORTS = {"litert": "model.tflite", "litert_int8": "model_int8.tflite", "onnx": "model.onnx"}
+EXPORTS = {
+    "litert": "model.tflite",
+    "litert_int8": "model_int8.tflite",
+    "litert_int8_only": "model_int8_only.tflite",
+    "onnx": "model.onnx",
+}
+# The names of a `litert_int8` file that had to get float activations, by its form.
+MENDED = {"int8 weights": "model_int8_weights.tflite", "float16 weights": "model_float16.tflite"}
 
 IN_TRAINING = (CHECKPOINTS, METRICS, REPORT)
 # The run log is written last, and marks a finished run.
@@ -32,6 +39,11 @@ _CONTENTS = {
 }
 
 
+def export_names(kind: str) -> list[str]:
+    """All that a file of that format may be called."""
+    return [EXPORTS[kind], *(MENDED.values() if kind == "litert_int8" else ())]
+
+
 def is_finished(folder: Path) -> bool:
     return (folder / RUN_LOG).exists()
 
@@ -41,7 +53,8 @@ def own_names(folder: Path) -> set[str]:
     if not (path := folder / LIST).exists():
         return _names_of_an_unlisted_run(folder)
     (names,) = FILE_LIST.read(path, "names")
-    return set(names) & {*IN_TRAINING, *AT_THE_END, *EXPORTS.values(), *EVALUATION_PAGES}
+    exports = *EXPORTS.values(), *MENDED.values()
+    return set(names) & {*IN_TRAINING, *AT_THE_END, *exports, *EVALUATION_PAGES}
 
 
 def _names_of_an_unlisted_run(folder: Path) -> set[str]:

@@ -8,14 +8,13 @@ from typing import Any
 import keras
 
 from keras_prunetrain.cli import ownership
+from keras_prunetrain.cli.shipped_file import image_examples
 from keras_prunetrain.data import ImageData
-from keras_prunetrain.exporting.checked import converting
-from keras_prunetrain.exporting.converting import convert
+from keras_prunetrain.exporting.converting import Conversion, Form, converting
 from keras_prunetrain.exporting.folding import portable_copy
-from keras_prunetrain.exporting.runtimes import open_file
+from keras_prunetrain.exporting.formats import INT8_ONLY
 from keras_prunetrain.exporting.saved_model import tensorflow_writing, write_saved_model
 from keras_prunetrain.saving.files import writing
-from prunetrain_command.environment import quiet_startup
 
 _SCRATCH = ".prunetrain-trial-"
 
@@ -44,9 +43,9 @@ def _convert(model: Any, data: ImageData, formats: list[str], folder: Path) -> N
     with converting("a .keras file"), writing(path := folder / ownership.MODEL):
         model.save(path)
         model = keras.models.load_model(path, compile=False)
-    image = next(iter(data.test(1)))[0].numpy()
     for kind in formats:
-        path, target = folder / ownership.EXPORTS[kind], f"{kind}; try another --export, or none"
-        with converting(target), tensorflow_writing(path), quiet_startup():
-            convert(model, kind, path, [image])
-            open_file(path, kind)([image])
+        (own := folder / kind).mkdir()
+        with converting(f"{kind}; try another --export, or none"), tensorflow_writing(own):
+            conversion = Conversion(model, kind, image_examples(data, kind, 1), own)
+            if kind == INT8_ONLY:  # The others have a form for whatever converts in float.
+                conversion.write(Form.first(kind))

@@ -19,7 +19,7 @@ from keras_prunetrain.cli.ownership import CHECKPOINTS
 from keras_prunetrain.cli.progress import EpochLines, InterimReport
 from keras_prunetrain.cli.rehearsal import rehearse_exports
 from keras_prunetrain.cli.shipped_file import ShippedFile
-from keras_prunetrain.cli.summary import class_list, summary
+from keras_prunetrain.cli.summary import class_list
 from keras_prunetrain.data import ImageData, load_data
 from keras_prunetrain.data.load import load_labelled
 from keras_prunetrain.data.store import NATIVE_SIZE_LIMIT
@@ -37,8 +37,11 @@ from keras_prunetrain.training.callback import PruneTrainCallback, adapter_of
 from keras_prunetrain.training.driver import fit
 
 
-def run(flags: Any, strategy: Any, folder: Path) -> None:
-    """Trains, or continues, the run that `flags` describe. The chief holds the folder's lock."""
+def run(flags: Any, strategy: Any, folder: Path) -> Any:
+    """Trains, or continues, the run that `flags` describe. The chief holds the folder's lock.
+
+    Returns a copy of the dense network, if the model has shrunk and is about to be exported.
+    """
     is_chief = worker_index(strategy) == 0
     stored = None if flags.overwrite else stored_identity(folder / CHECKPOINTS)
     if is_chief:
@@ -82,7 +85,7 @@ def run(flags: Any, strategy: Any, folder: Path) -> None:
         writers = [MetricsFile(workplace), InterimReport(callback, workplace, about)]
     _train(flags, origin, data, start, [callback, *writers], workplace, config)
     if not is_chief:
-        return
+        return None
     if not was_finished:
         finishing.finish(flags, workplace, start.model, data, {**callback.run_log, **about})
     if workplace != folder:
@@ -93,7 +96,8 @@ def run(flags: Any, strategy: Any, folder: Path) -> None:
         identity.warn_if_unrecorded(stored, flags, folder)
     else:
         warn_if_near_chance(log["epochs"][-1]["logs"], data, flags)
-    print("\n" + summary(log, folder))
+    own = adapter_of(callback).run
+    return own.dense_copy() if flags.export and own is not None else None
 
 
 def show_preview(flags: Any, strategy: Any) -> None:
@@ -110,7 +114,7 @@ def show_preview(flags: Any, strategy: Any) -> None:
 
 
 def _runtime(flags: Any, data: ImageData) -> Runtime:
-    return ShippedFile(flags.export, next(iter(data.test(1)))[0].numpy())
+    return ShippedFile(flags.export, data, flags.int8_tolerance)
 
 
 def _pool(flags: Any, data: ImageData, strategy: Any) -> Pool:

@@ -4,6 +4,7 @@ import math
 from pathlib import Path
 from typing import Any
 
+from keras_prunetrain.reporting.shipped import shipped_rows
 from keras_prunetrain.reporting.values import before_cut, duration, latencies, size, total
 
 # Of a longer list, only the largest and the smallest classes are shown.
@@ -34,7 +35,7 @@ def summary(log: dict[str, Any], folder: Path) -> str:
             f"{dense[key]:,.0f} -> {last['cost'][key]:,.0f} ({last['cost'][key] / dense[key]:.1%})"
         )
 
-    rows = {
+    rows = shipped_rows(log) | {
         "Accuracy": f"{last['logs']['val_accuracy']:.2%} on the held-out images, last epoch",
         "FLOPs": change("flops"),
         "Parameters": change("params"),

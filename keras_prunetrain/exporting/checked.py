@@ -1,120 +1,76 @@
-"""An export that is kept only once it has answered like the Keras model, in its own runtime."""
+"""Choosing the first form of an export that answers like the Keras model, in its own runtime."""
 
-import shutil
-import tempfile
-import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import keras
-import tensorflow as tf
-
-from keras_prunetrain.exporting.comparing import Comparison
-from keras_prunetrain.exporting.converting import convert
+from keras_prunetrain.exporting.about import About
+from keras_prunetrain.exporting.checking.answers import Reference
+from keras_prunetrain.exporting.checking.verdict import verdict_on
+from keras_prunetrain.exporting.converting import Conversion, Form, converting, one_line
+from keras_prunetrain.exporting.examples import Examples
+from keras_prunetrain.exporting.folding import portable_copy
+from keras_prunetrain.exporting.formats import INT8_ONLY
 from keras_prunetrain.exporting.result import Export
-from keras_prunetrain.exporting.saved_model import tensorflow_writing
-from keras_prunetrain.saving.files import drafting
-
-CALIBRATION_EXAMPLES = 300
-# A float file whose outputs or probabilities are further than this from Keras's is wrong.
-TOLERANCE = 1e-3
-# An int8 file is mended if it loses more than this accuracy. Without labels, also if its error is
-# over that, for outputs that may be classes, or over that for others.
-INT8_LOSS = 0.01
-CLASS_ERROR = 0.25
-OTHER_ERROR = 0.05
-# What is tried for it, in turn. Rounded activations do most of the harm, and the second form is
-# about as large as the first.
-INT8_FORMS = ("int8", "int8 weights", "float16 weights")
+from keras_prunetrain.exporting.runtimes import open_file
 
 
-@dataclass(frozen=True)
-class Examples:
-    """`samples` are single inputs to calibrate on. `batches` gives inputs and labels to check."""
-
-    samples: Sequence[Any]
-    batches: Callable[[], Iterable[Any]]
-
-
-@contextmanager
-def converting(target: str) -> Iterator[None]:
-    """In float32 on the CPU, as a GPU's rounded products (TF32) could fail a correct file.
-
-    A converter's or a runtime's failure, of whatever class, becomes one line that names `target`.
-    """
-    policy = keras.config.dtype_policy()
-    keras.config.set_dtype_policy("float32")
-    try:
-        with tf.device("CPU"), warnings.catch_warnings(action="ignore"):
-            yield
-    except OSError:
-        raise
-    except Exception as error:
-        cause = " ".join(str(error).split())
-        cause = cause if len(cause) <= 400 else f"{cause[:200]} ... {cause[-200:]}"
-        raise ValueError(
-            f"This network can't be exported to {target}. {type(error).__name__}: {cause}"
-        ) from error
-    finally:
-        keras.config.set_dtype_policy(policy)
-
-
-def write_checked(
+def checked_file(
     model: Any,
     kind: str,
-    path: Path,
     examples: Examples,
-    fits: Callable[[Export, Export], bool] = lambda mended, first: True,
-    quietly: Callable[[], AbstractContextManager[Any]] = nullcontext,
-    claim: Callable[[], None] = lambda: None,
-) -> Export:
-    """`model` is float32. An int8 file is mended only into a form that `fits` the budgets.
+    folder: Path,
+    about: About | None,
+    tolerance: float,
+    fits: Callable[[Export, Export], bool] = lambda later, first: True,
+) -> tuple[Export, Form]:
+    """A file in `folder` that passes the check. If it can, it also `fits` the budgets.
 
-    Converters run within `quietly`, and `claim` is called just before a file takes its name.
+    Raises a `ValueError` if no form passes.
     """
-    results: dict[Path, Export] = {}
-    excess: dict[Path, float] = {}
-    with tensorflow_writing(path), tempfile.TemporaryDirectory() as folder:
-        for precision in INT8_FORMS if kind == "litert_int8" else ["float32"]:
-            draft = Path(folder, f"{len(results)}.tflite" if "litert" in kind else kind)
-            with converting(f"{kind}; try another format"), tensorflow_writing(path), quietly():
-                convert(model, kind, draft, examples.samples, precision)
-                comparison = Comparison(model, draft, kind, examples.batches())
-            if precision == "float32" and not comparison.worst <= TOLERANCE:
-                raise ValueError(
-                    f"{path.name} gave other outputs than the Keras model, by up to "
-                    f"{comparison.worst:.2g}, and was not kept. Use another format."
-                )
-            size = sum(x.stat().st_size for x in (draft, *draft.rglob("*")) if x.is_file())
-            result = comparison.result(path, precision, size)
-            if not results or fits(result, next(iter(results.values()))):
-                results[draft], excess[draft] = result, _excess(result, comparison.expected_loss)
-                if excess[draft] <= 0:
-                    break
-        best = min(results, key=excess.__getitem__)
-        if best.is_dir():
-            shutil.copytree(best, path, dirs_exist_ok=True)
-        else:
-            with drafting(path, f".{path.name}.partial") as partial:
-                shutil.copyfile(best, partial)
-                claim()
-    if excess[best] > 0 and kind == "litert_int8":
-        warnings.warn(
-            f"{path.name} answers worse than the Keras model, and no other form of it "
-            f"{'' if len(results) == len(INT8_FORMS) else 'within the budget '}mends that. If it "
-            "matters, export to litert.",
-            stacklevel=3,
-        )
-    return results[best]
+    passed: list[tuple[Export, Form]] = []
+    tried: list[Export] = []
+    faults: dict[str, str] = {}
+    with converting(f"{kind}; try another format"):
+        portable = portable_copy(model)
+        conversion = Conversion(portable, kind, examples, folder, about)
+        reference, signature = Reference(portable, model, examples), conversion.signature
+        notes = [f"takes only {signature}"] * (str(signature) != str(examples.signature))
+        for form in conversion.forms():
+            try:
+                path = conversion.write(form)
+            except ValueError as error:
+                faults[form.precision] = one_line(error)
+                continue
+            answers, own, seconds = reference.compare(open_file(path, kind), signature)
+            verdict = verdict_on(answers, own, None if form.precision == "float32" else tolerance)
+            size = sum(x.stat().st_size for x in (path, *path.rglob("*")) if x.is_file())
+            figures = {name: x for name, x in vars(verdict).items() if name != "faults"}
+            tried.append(Export(path, form.precision, size / 1e6, seconds * 1e3, **figures))
+            if verdict.faults:
+                faults[form.precision] = verdict.faults[0]
+                continue
+            lines = [*notes, *_why_mended(form, faults)]
+            lines += [f"wasn't judged by the model's loss ({own.problem})"] * bool(own.problem)
+            passed.append((replace(tried[-1], notes=tuple(lines)), form))
+            if fits(tried[-1], tried[0]):
+                return passed[-1]
+    if passed:
+        return passed[0]
+    advice = (
+        "Use another format" if "float32" in faults else "Export to litert, or raise the tolerance"
+    )
+    advice = "Export to litert_int8, or raise the tolerance" if kind == INT8_ONLY else advice
+    reasons = " ".join(f"In {precision}, {fault}." for precision, fault in faults.items())
+    raise ValueError(
+        f"No {kind} file answered like the Keras model, so none was kept. {reasons} {advice}."
+    )
 
 
-def _excess(result: Export, expected_loss: float) -> float:
-    """How much more an int8 file loses than it may."""
-    if result.accuracy is not None and result.keras_accuracy is not None:
-        return result.keras_accuracy - result.accuracy - INT8_LOSS - 1e-9
-    if result.agreement is not None:
-        return max(expected_loss - INT8_LOSS, result.error - CLASS_ERROR)
-    return result.error - OTHER_ERROR
+def _why_mended(form: Form, faults: dict[str, str]) -> list[str]:
+    if form.precision in ("float32", "int8"):
+        return []
+    has = f"{form.precision} and float activations"
+    has = f"16 bits in {len(form.wide)} of its tensors" if form.wide else has
+    return [f"has {has}. In full int8, {faults.get('int8', 'it missed a budget')}"]

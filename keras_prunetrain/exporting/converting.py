@@ -1,135 +1,180 @@
-"""Converting a model to a LiteRT or ONNX file, or to a SavedModel."""
+"""Converting a model to one format, in each of the forms that the format can have."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from functools import cache, partial
+import itertools
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import keras
-import numpy as np
 import tensorflow as tf
 
-from keras_prunetrain.backends.tensorflow.kernels.mobile_kernels import (
-    as_depthwise,
-    is_grouped_by_channel,
-)
-from keras_prunetrain.exporting.folding import fold_batch_norm
-from keras_prunetrain.exporting.int8 import ready_for_int8
-from keras_prunetrain.exporting.saved_model import with_constant_kernels
-from keras_prunetrain.graph.example import filled, leaves
-from keras_prunetrain.internals.journal import overridden
+from keras_prunetrain.exporting.about import About
+from keras_prunetrain.exporting.examples import Examples
+from keras_prunetrain.exporting.folding import fold_batch_norm, plain_grouped_convolutions
+from keras_prunetrain.exporting.formats import INT8, INT8_ONLY
+from keras_prunetrain.exporting.isolation import isolated
+from keras_prunetrain.exporting.onnx_file import write_onnx
+from keras_prunetrain.exporting.runtimes import try_file
+from keras_prunetrain.exporting.saved_model import write_served
+from keras_prunetrain.exporting.signature import Signature
 from keras_prunetrain.internals.nodes import graph_of
-from keras_prunetrain.internals.trainer import all_layers
 
-# LiteRT's converter options for each way of storing and computing.
-PRECISIONS: dict[str, dict[str, Any]] = {
-    "float32": {},
-    "int8": {"optimizations": [tf.lite.Optimize.DEFAULT]},
-    "int8 weights": {"optimizations": [tf.lite.Optimize.DEFAULT]},
-    "float16 weights": {
-        "optimizations": [tf.lite.Optimize.DEFAULT],
-        "target_spec": {"supported_types": [tf.float16]},
-    },
-}
+# Whether clipping helps is judged on this many examples.
+CLIPPING_EXAMPLES = 64
 
 
-def specs_of(batch: Any, batch_size: int | None) -> list[Any]:
-    """The inputs of an exported file, for a model that takes such a batch."""
-    tensors = leaves(batch)
-    names = [f"input_{index}" for index in range(len(tensors))]
-    names = ["images"] if [len(x.shape) for x in tensors] == [4] else names
-    return [
-        tf.TensorSpec((batch_size, *x.shape[1:]), x.dtype, name)
-        for x, name in zip(tensors, names, strict=True)
-    ]
+class Form(NamedTuple):
+    """How a file stores and computes. The last two fields are those of `integers.quantize`."""
 
+    precision: str
+    is_clipped: bool = False
+    wide: tuple[int, ...] = ()
 
-def convert(
-    model: Any, kind: str, path: Path, samples: Sequence[Any], precision: str | None = None
-) -> None:
-    """Writes a float32 `model` in a format. `samples` are inputs of one example each.
+    @classmethod
+    def first(cls, kind: str) -> "Form":
+        return cls("int8" if kind in (INT8, INT8_ONLY) else "float32")
 
-    They give the shapes, and calibrate int8. `precision` takes the place of the format's own.
-    """
-    precision = precision or ("int8" if kind == "litert_int8" else "float32")
-    if graph_of(model) is not None:
-        model = fold_batch_norm(model)
-        model = ready_for_int8(model) if precision.startswith("int8") else model
-    # LiteRT's fast kernels want a fixed batch, and a phone has one photo at a time.
-    specs = specs_of(samples[0], 1 if kind.startswith("litert") else None)
-    inputs = [keras.Input(x.shape[1:], dtype=x.dtype.name, name=x.name) for x in specs]
-    # Left to themselves, Keras's random augmentation layers would stay on in the file.
-    outputs = leaves(model(filled(samples[0], inputs), training=False))
-    model = keras.Model(_alone(inputs), _alone(outputs))
-    if kind == "saved_model":
-        archive, call = keras.export.ExportArchive(), with_constant_kernels(model)
-        archive.add_endpoint("serve", lambda inputs: call(inputs), [_alone(specs)])
-        return archive.write_out(str(path), verbose=False)
-    with _plain_grouped_convolutions(model):
-        if kind == "onnx":
-            return to_onnx(lambda *xs: model(_alone(xs)), specs, path)
-        options = {**PRECISIONS[precision], "input_signature": [_alone(specs)]}
-        if precision == "int8":
-            names = [spec.name for spec in specs]
-            options["representative_dataset"] = lambda: (
-                dict(zip(names, leaves(sample), strict=True)) for sample in samples
-            )
-        model.export(str(path), "litert", verbose=False, **options)
-
-
-def _alone(items: Sequence[Any]) -> Any:
-    return items[0] if len(items) == 1 else list(items)
-
-
-def to_onnx(function: Callable[..., Any], specs: list[Any], path: Path) -> None:
-    """Keras's own exporter would make inputs of constants, such as a `Normalization`'s mean."""
-    from tf2onnx import convert, tf_loader
-
-    _register_erfc()
-    traced = tf.function(function).get_concrete_function(*specs)
-    inputs = [x.name for x in traced.inputs[: len(specs)]]
-    outputs = [x.name for x in traced.outputs]
-    convert.from_graph_def(
-        tf_loader.from_function(traced, inputs, outputs),
-        input_names=inputs,
-        output_names=outputs,
-        tensors_to_rename={own: spec.name for own, spec in zip(inputs, specs, strict=True)},
-        output_path=str(path),
-    )
+    @property
+    def is_integer(self) -> bool:
+        return self.precision in ("int8", "int8 and int16")
 
 
 @contextmanager
-def _plain_grouped_convolutions(model: Any) -> Iterator[None]:
-    """Keras wraps each grouped convolution in an XLA function, which tf2onnx can't open."""
-    with ExitStack() as stack:
-        for layer in all_layers(model):
-            if type(layer) is keras.layers.Conv2D and layer.groups > 1:
-                stack.enter_context(overridden(layer, convolution_op=partial(_grouped, layer)))
-        yield
+def converting(target: str) -> Iterator[None]:
+    """In float32 on the CPU, as a GPU's rounded products (TF32) could fail a correct file.
+
+    A converter's or a runtime's failure, of whatever class, becomes one line that names `target`.
+    """
+    policy = keras.config.dtype_policy()
+    keras.config.set_dtype_policy("float32")
+    try:
+        with tf.device("CPU"), warnings.catch_warnings(action="ignore"):
+            yield
+    except OSError:
+        raise
+    except Exception as error:
+        cause = f"{type(error).__name__}: {one_line(error)}"
+        raise ValueError(f"This network can't be exported to {target}. {cause}") from error
+    finally:
+        keras.config.set_dtype_policy(policy)
 
 
-def _grouped(layer: Any, inputs: Any, kernel: Any) -> Any:
-    if is_grouped_by_channel(layer):  # Runtimes have far faster kernels for the depthwise form.
-        return as_depthwise(layer, inputs, kernel)
-    options = layer.strides, layer.padding, layer.data_format, layer.dilation_rate
-    axis = -1 if layer.data_format == "channels_last" else 1
-    parts = tf.split(inputs, layer.groups, axis), tf.split(kernel, layer.groups, -1)
-    return tf.concat([keras.ops.conv(x, k, *options) for x, k in zip(*parts, strict=True)], axis)
+def one_line(error: Exception) -> str:
+    text = " ".join(str(error).split())
+    return text if len(text) <= 400 else f"{text[:200]} ... {text[-200:]}"
 
 
-@cache
-def _register_erfc() -> None:
-    """TensorFlow's exact GELU uses `Erfc`, which ONNX lacks. It is 1 - `Erf`."""
-    from tf2onnx import utils
-    from tf2onnx.handler import tf_op
+class Conversion:
+    """Use it within `converting`.
 
-    @tf_op("Erfc")
-    class Erfc:
-        @classmethod
-        def version_9(cls, graph: Any, node: Any, **kwargs: Any) -> None:
-            dtype = utils.map_onnx_to_numpy_type(graph.get_dtype(node.input[0]))
-            one = graph.make_const(utils.make_name("one"), np.ones((), dtype))
-            erf = graph.make_node("Erf", node.input)
-            node.type = "Sub"
-            graph.replace_inputs(node, [one.output[0], erf.output[0]])
+    Args:
+        model: A float32 one.
+        kind: The format.
+        examples: They give the signature, and calibrate int8.
+        folder: An empty one, for the files.
+        about: What LiteRT and ONNX files are to say of themselves.
+        is_estimate: Whether the file stands for that of a network with other weights.
+
+    Attributes:
+        signature: The model's own if the format allows that, and else one with fixed sizes.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        kind: str,
+        examples: Examples,
+        folder: Path,
+        about: About | None = None,
+        is_estimate: bool = False,
+    ) -> None:
+        self._kind, self._folder, self._about = kind, folder.absolute(), about or About()
+        self._is_estimate, self._numbers = is_estimate, itertools.count()
+        if "litert" in kind:
+            isolated.start()
+        model = model if graph_of(model) is None else fold_batch_norm(model)
+        *earlier, last = _signatures(kind, examples)
+        for signature in earlier:
+            with suppress(Exception):  # `signature` shows the user which sizes were fixed.
+                return self._convert(model, signature, examples)
+        self._convert(model, last, examples)
+
+    def _convert(self, model: Any, signature: Signature, examples: Examples) -> None:
+        self.signature, self._float = signature, self._new_path()
+        self._samples = [signature.by_name(x) for x in examples.samples if signature.takes(x)]
+        if self._kind == "saved_model":
+            return write_served(model, self._float, signature)
+        with plain_grouped_convolutions(model):
+            if self._kind == "onnx":
+                write_onnx(model, self._float, signature)
+                return try_file(self._float, self._kind, self._samples[0])
+            self._served = self._new_path()
+            write_served(model, self._served, signature)
+        self._float = self._by_converter("float32")
+
+    def _new_path(self) -> Path:
+        return self._folder / str(next(self._numbers))
+
+    def _by_converter(self, precision: str) -> Path:
+        from keras_prunetrain.exporting.litert.converter import convert
+
+        isolated(convert, self._served, path := self._new_path(), precision)
+        isolated(try_file, path, self._kind, self._samples[0])
+        return path
+
+    @cached_property
+    def _calibrated(self) -> Any:
+        from keras_prunetrain.exporting.litert.integers import calibrate
+
+        is_strict = self._kind == INT8_ONLY
+        return isolated(calibrate, self._float, self._samples, is_strict, self._is_estimate)
+
+    def forms(self) -> Iterator[Form]:
+        """Those to try, the most frugal first. The later ones take time to work out."""
+        first = Form.first(self._kind)
+        if not first.is_integer:
+            yield first
+            return
+        from keras_prunetrain.exporting.litert.integers import clipping_helps, widenings
+
+        some, is_clipped = self._samples[:: 1 + len(self._samples) // CLIPPING_EXAMPLES], False
+        with suppress(ValueError):  # Writing the first form then fails, and says why.
+            is_clipped = isolated(clipping_helps, self._calibrated, some, self._new_path())
+        yield from [first._replace(is_clipped=True), first] if is_clipped else [first]
+        if self._kind == INT8:
+            with suppress(ValueError):
+                for wide in isolated(widenings, self._calibrated, self._samples):
+                    yield Form("int8 and int16", wide=wide)
+            yield from map(Form, ("int8 weights", "float16 weights"))
+
+    def write(self, form: Form) -> Path:
+        """Raises a `ValueError` if the network can't have that form."""
+        path = self._float
+        if form.is_integer:
+            from keras_prunetrain.exporting.litert.integers import quantize
+
+            isolated(quantize, self._calibrated, path := self._new_path(), *form[1:])
+            isolated(try_file, path, self._kind, self._samples[0])
+        elif form.precision != "float32":
+            path = self._by_converter(form.precision)
+        if self._about.parts and self._kind == "onnx":
+            self._about.add_to_onnx(path)
+        elif self._about.parts and "litert" in self._kind:
+            from keras_prunetrain.exporting.litert.metadata import add_metadata
+
+            add_metadata(path, self._about)
+        return path
+
+
+def _signatures(kind: str, examples: Examples) -> list[Signature]:
+    """The freest first. LiteRT's integer kernels want one example, and chips fixed sizes too."""
+    own, like = examples.signature, examples.samples[0]
+    every = {
+        "litert": [own, own.fixed(1), own.fixed(1, like)],
+        INT8: [own.fixed(1), own.fixed(1, like)],
+        INT8_ONLY: [own.fixed(1, like)],
+    }.get(kind, [own, own.fixed(None, like)])
+    return list({str(signature): signature for signature in every}.values())

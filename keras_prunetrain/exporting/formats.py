@@ -12,10 +12,15 @@ class ExportFormat(NamedTuple):
     modules: tuple[str, ...] = ()
 
 
+# The accuracy that an int8 file may lose by default.
+TOLERANCE = 0.01
+INT8, INT8_ONLY = "litert_int8", "litert_int8_only"
+_QUANTIZED = ExportFormat("LiteRT", "litert", ("ai_edge_litert", "ai_edge_quantizer"))
 # Those of `--export`. The command writes a SavedModel anyway.
 FILE_FORMATS = {
     "litert": ExportFormat("LiteRT", "litert", ("ai_edge_litert",)),
-    "litert_int8": ExportFormat("LiteRT", "litert", ("ai_edge_litert",)),
+    INT8: _QUANTIZED,
+    INT8_ONLY: _QUANTIZED,
     "onnx": ExportFormat("ONNX Runtime", "onnx", ("onnxruntime", "tf2onnx")),
 }
 FORMATS = {**FILE_FORMATS, "saved_model": ExportFormat("TensorFlow")}

@@ -13,14 +13,17 @@ class Export:
 
     Attributes:
         path: The file.
-        precision: `"float32"` or `"int8"`. A mended int8 file has `"int8 weights"` or
-            `"float16 weights"`.
+        precision: `"float32"` or `"int8"`. A mended int8 file has `"int8 and int16"`,
+            `"int8 weights"` or `"float16 weights"`.
         megabytes: Its size.
         milliseconds: The median time for one example on this machine.
-        error: How far its outputs are from the Keras model's, as a share of their spread.
-        agreement: How often it names the Keras model's class. `None` if there are no classes.
-        accuracy: How often it names the label. `None` without labels.
+        error: How far its worst column is from the Keras model's, as a share of its spread.
+        agreement: How often it names the Keras model's class. `None` unless the model has one
+            output, which is known to name classes.
+        accuracy: How often it names the label. Also `None` without labels.
         keras_accuracy: The same for the Keras model.
+        figures: The model's own loss and metrics by name, each for Keras and then for the file.
+        notes: What else its user should know, such as a size that had to be fixed.
     """
 
     path: Path
@@ -31,6 +34,8 @@ class Export:
     agreement: float | None
     accuracy: float | None
     keras_accuracy: float | None
+    figures: dict[str, tuple[float, float]]
+    notes: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         return table([self], "Keras model", None)
@@ -38,20 +43,25 @@ class Export:
 
 def table(exports: Sequence[Export], source: str, megabytes: float | None) -> str:
     """With a first row for the Keras model, which has that name and size."""
-
-    def share(value: float | None) -> str:
-        return "" if value is None else f"{value:.2%}"
-
-    size, first = "" if megabytes is None else f"{megabytes:.2f} MB", exports[0]
-    last = "error" if first.agreement is None else "same class as Keras"
-    rows = [("file", "size", "latency", "accuracy", last)]
-    rows.append((source, size, "", share(first.keras_accuracy), ""))
-    for x in exports:
-        figures = f"{x.megabytes:.2f} MB", f"{x.milliseconds:.2f} ms", share(x.accuracy)
-        rows.append((x.path.name, *figures, share(x.error if x.agreement is None else x.agreement)))
-    notes = [
-        f"{x.path.name} lost too much in full int8, so it has {x.precision} and float activations."
-        for x in exports
-        if x.precision.endswith("weights")
-    ]
+    first, size = exports[0], "" if megabytes is None else f"{megabytes:.2f} MB"
+    columns = {
+        "file": [source, *(x.path.name for x in exports)],
+        "form": ["", *(x.precision for x in exports)],
+        "size": [size, *(f"{x.megabytes:.2f} MB" for x in exports)],
+        "latency": ["", *(f"{x.milliseconds:.2f} ms" for x in exports)],
+    }
+    if first.accuracy is not None:
+        columns["accuracy"] = [
+            f"{x:.2%}" for x in (first.keras_accuracy, *(x.accuracy for x in exports))
+        ]
+    for name, (exact, _) in first.figures.items():
+        columns.setdefault(
+            name, [f"{x:.4g}" for x in (exact, *(x.figures[name][1] for x in exports))]
+        )
+    if first.agreement is None:
+        columns["error"] = ["", *(f"{x.error:.2%}" for x in exports)]
+    else:
+        columns["same class as Keras"] = ["", *(f"{x.agreement:.2%}" for x in exports)]
+    rows = [tuple(columns), *zip(*columns.values(), strict=True)]
+    notes = [f"{x.path.name} {note}." for x in exports for note in x.notes]
     return "\n".join([text_table(rows), *notes])

@@ -2,47 +2,58 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
-import keras
 import numpy as np
 import tensorflow as tf
+from scipy.special import softmax
 
-from keras_prunetrain.graph.example import leaves
-
-# From a file's inputs to its outputs, each in their order.
-Runner = Callable[[list[np.ndarray]], list[np.ndarray]]
-
-
-def interpreter(content: bytes) -> Any:
-    from ai_edge_litert.interpreter import Interpreter
-
-    return Interpreter(model_content=content, num_threads=1)
+# From a file's inputs to its outputs, each by name.
+Runner = Callable[[dict[str, np.ndarray]], dict[str, np.ndarray]]
 
 
 def _litert(path: Path) -> Runner:
-    runner = interpreter(path.read_bytes()).get_signature_runner("serving_default")
-    # Names end in a number, if there are several.
+    """A file with int8 inputs and outputs gets and gives floats like any other."""
+    from ai_edge_litert.interpreter import Interpreter
+
+    runner = Interpreter(model_content=path.read_bytes(), num_threads=1).get_signature_runner()
     inputs, outputs = (
-        sorted(names, key=lambda name: (len(name), name))
-        for names in (runner.get_input_details(), runner.get_output_details())
+        {name: x["quantization"] for name, x in details.items() if x["quantization"][0]}
+        for details in (runner.get_input_details(), runner.get_output_details())
     )
-    return lambda xs: list(map(runner(**dict(zip(inputs, xs, strict=True))).get, outputs))
+
+    def run(xs: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        small = {
+            name: np.round(xs[name] / scale + zero).clip(-128, 127).astype("int8")
+            for name, (scale, zero) in inputs.items()
+        }
+        ys = runner(**xs | small)
+        return ys | {
+            name: (ys[name] - np.float32(zero)) * scale for name, (scale, zero) in outputs.items()
+        }
+
+    return run
 
 
 def _onnx(path: Path) -> Runner:
+    """Outputs that the model doesn't name get the names that the other formats give them."""
     import onnxruntime
 
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = 1
     session = onnxruntime.InferenceSession(path, options, ["CPUExecutionProvider"])
-    names = [x.name for x in session.get_inputs()]
-    return lambda xs: session.run(None, dict(zip(names, xs, strict=True)))
+    names = [x.name for x in session.get_outputs()]
+    names = [f"output_{i}" if x.startswith("Identity") else x for i, x in enumerate(names)]
+    return lambda xs: dict(zip(names, session.run(None, xs), strict=True))
 
 
 def _saved_model(path: Path) -> Runner:
     loaded = tf.saved_model.load(str(path))
-    return lambda xs: [y.numpy() for y in leaves(loaded.serve(xs[0] if len(xs) == 1 else xs))]
+
+    def run(xs: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        ys = loaded.signatures["serving_default"](**{k: tf.constant(x) for k, x in xs.items()})
+        return {name: y.numpy() for name, y in ys.items()}
+
+    return run
 
 
 def open_file(path: Path, kind: str) -> Runner:
@@ -50,8 +61,15 @@ def open_file(path: Path, kind: str) -> Runner:
     return {"onnx": _onnx, "saved_model": _saved_model}.get(kind, _litert)(path)
 
 
+def try_file(path: Path, kind: str, inputs: dict[str, np.ndarray]) -> None:
+    open_file(path, kind)(inputs)
+
+
+def are_probabilities(outputs: np.ndarray) -> bool:
+    """Whether they are a softmax's."""
+    return bool((outputs >= 0).all() and np.allclose(outputs.sum(-1), 1, atol=1e-3))
+
+
 def as_probabilities(outputs: np.ndarray) -> np.ndarray:
     """From logits. A model that ends in a softmax gives them already."""
-    if (outputs >= 0).all() and np.allclose(outputs.sum(-1), 1, atol=1e-3):
-        return outputs
-    return np.asarray(keras.ops.softmax(outputs))
+    return outputs if are_probabilities(outputs) else softmax(outputs, -1)

@@ -1,4 +1,4 @@
-"""The SavedModel of a classifier, with batch norm folded."""
+"""Writing a SavedModel, of any model or of the command's classifier."""
 
 import errno
 import os
@@ -12,6 +12,8 @@ import tensorflow as tf
 
 from keras_prunetrain.backends.tensorflow.kernels.mobile_kernels import depthwise_forms
 from keras_prunetrain.exporting.folding import fold_batch_norm
+from keras_prunetrain.exporting.signature import Signature, named_outputs
+from keras_prunetrain.graph.example import leaves
 from keras_prunetrain.internals.trainer import all_layers
 from keras_prunetrain.saving.files import WriteError, writing
 
@@ -43,6 +45,24 @@ def with_constant_kernels(model: Any) -> Callable[..., Any]:
             return model(inputs, training=False)
 
     return call
+
+
+def write_served(model: Any, path: Path, signature: Signature) -> None:
+    """With the one endpoint that Keras's own export has."""
+    archive, call = keras.export.ExportArchive(), with_constant_kernels(model)
+    for layer in all_layers(model):
+        # The archive finds variables by itself, but no tables.
+        if hasattr(layer, "get_vocabulary") and layer.built:
+            archive.track(layer)
+
+    def serve(inputs: Any) -> Any:
+        outputs = call(inputs)
+        if isinstance(outputs, dict):
+            return named_outputs(outputs)
+        return leaves(outputs) if keras.tree.is_nested(outputs) else outputs
+
+    archive.add_endpoint("serve", serve, [signature.specs])
+    archive.write_out(str(path), verbose=False)
 
 
 def write_saved_model(

@@ -31,7 +31,7 @@ class Planner:
         if not is_lenient:
             self._limits.require_reachable(graph)
         for gauge in self._gauges:
-            gauge.prepare(graph, self._limits.smallest(graph))
+            gauge.prepare(graph, self._limits.smallest(graph), is_lenient)
 
     def _estimated(self, scores: Scores, may_skip: bool = False) -> Plan:
         return self._limits.plan(self._graph, scores, Plan(), may_skip)

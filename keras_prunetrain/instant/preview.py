@@ -113,8 +113,7 @@ def preview_in(
         build_for_data(model, data)
         pool, reason = None, str(doubt)
     graph = _graph_of_a_copy(model, options["exclude"], data)
-    # A default budget is a share of the weights or the FLOPs, met as far as it can be.
-    where = (Runtime(), True) if budgets is BUDGETS else (runtime, False)
+    where = runtime, budgets is BUDGETS  # A default budget is met as far as it can be.
     try:
         if pool is None:
             raise Doubt(reason)

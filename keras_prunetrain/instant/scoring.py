@@ -71,6 +71,7 @@ def cut_by_data(
         )
     except Doubt as doubt:
         smaller, note = [], f"No metric is shown, as {doubt}."
+    where[0].settle(lambda: planned_copy(graph, Plan()))
     redundancy = Redundancy(graph, CutExamples.of_pool(graph, pool, is_thorough=True), True)
     networks = [Network({}, planned_copy(graph, Plan()), dense)]
     for budget, settings in zip(budgets, each, strict=True):

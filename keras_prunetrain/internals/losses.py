@@ -10,6 +10,8 @@ from keras.src.losses.loss import scale_loss_for_distribution
 
 from keras_prunetrain.internals.journal import overridden
 
+__all__ = ["get_keras_mask", "masked_like", "noting_output_losses", "set_keras_mask"]
+
 
 @contextmanager
 def noting_output_losses(model: Any) -> Iterator[list[Any]]:

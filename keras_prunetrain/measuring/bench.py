@@ -1,9 +1,8 @@
 """Measuring networks that a model could become. One worker does it, and all get its figures."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import keras
 import numpy as np
 
 from keras_prunetrain.backends import sum_over_workers, worker_index
@@ -11,11 +10,9 @@ from keras_prunetrain.backends.inference import median_seconds
 from keras_prunetrain.graph.example import example_for, remember_example
 from keras_prunetrain.internals.journal import Journal
 from keras_prunetrain.internals.strategy import strategy_of
-from keras_prunetrain.measuring.probes import Probe
 from keras_prunetrain.measuring.runtime import Loaded, Runtime
 from keras_prunetrain.policy.plan import Plan, Prunable
 from keras_prunetrain.surgery.copies import copy_model
-from keras_prunetrain.surgery.precision import precision_of
 from keras_prunetrain.surgery.shrinking import Shrinking
 
 # A network runs this long before the next has its turn, so that its weights are in the caches.
@@ -84,13 +81,14 @@ class Bench:
         seconds = median_seconds(runs, 9, BURST_SECONDS, 2) if self._times else [0.0]
         return [own.size, self._dense.size, seconds[0], seconds[-1]]
 
-    def time(self, probes: Sequence[Probe]) -> list[float]:
-        dtype = keras.DTypePolicy(precision_of(self._model).split("_from_")[-1]).compute_dtype
-
-        def seconds() -> list[float]:
-            return median_seconds(self.runtime.load_probes(probes, dtype), 7)
-
-        return self._shared(len(probes), seconds)
+    def settle(self, graph: Prunable) -> bool:
+        """See `Runtime.settle`. Earlier readings are then of another form."""
+        (is_new,) = self._shared(
+            1, lambda: [self.runtime.settle(lambda: planned_copy(graph, Plan()))]
+        )
+        if is_new:
+            self.clear()
+        return bool(is_new)
 
     def _shared(self, count: int, measure: Callable[[], list[float]]) -> list[float]:
         strategy = strategy_of(self._model)

@@ -8,10 +8,9 @@ from typing import Any
 from keras_prunetrain.amounts import Amount, parse_latency, parse_size
 from keras_prunetrain.graph.cost import Cost
 from keras_prunetrain.measuring.bench import Bench, Reading
-from keras_prunetrain.measuring.table import LatencyTable
 from keras_prunetrain.policy.constants import SIZE_SLACK
 from keras_prunetrain.policy.limits import Limit, Limits, rounded_up
-from keras_prunetrain.policy.objective import Objective
+from keras_prunetrain.policy.objective import STEP_TIME
 from keras_prunetrain.policy.plan import Plan, Prunable
 from keras_prunetrain.settings import Settings
 
@@ -41,7 +40,7 @@ class Gauge(ABC):
 
     def __init__(self, limit: Limit, amount: Amount, bench: Bench) -> None:
         self.limit = replace(limit, allowed=0, is_estimate=True)
-        self._amount, self._bench = amount, bench
+        self._amount, self.bench = amount, bench
         # The estimates and the fills of the smallest network and of the largest.
         self._ends: list[list[float]] = []
         # The same for the latest on each side of the aim, by whether it was over.
@@ -55,21 +54,25 @@ class Gauge(ABC):
     @abstractmethod
     def _where(self) -> str: ...
 
+    @property
+    def is_prepared(self) -> bool:
+        return bool(self._ends)
+
     def _point(self, graph: Prunable, plan: Plan) -> list[float]:
-        own, dense = self._figures(self._bench.read(graph, plan))
+        own, dense = self._figures(self.bench.read(graph, plan))
         self.budget = self._amount.of(dense)
         return [self.limit.objective.cost(graph, plan), own / self.budget / self.ceiling]
 
-    def prepare(self, graph: Prunable, smallest: Plan) -> None:
-        """Sets the limit. Raises if even what `smallest` leaves is over the budget."""
+    def prepare(self, graph: Prunable, smallest: Plan, is_lenient: bool = False) -> None:
+        """Sets the limit. The first time, it raises if even what `smallest` leaves is over it."""
         largest = self._point(graph, Plan())
         if largest[1] * self.ceiling <= 1:
             self._ends = [largest, largest]
             self._allow(largest[0] * DRIFT)
             return
         least = self._point(graph, smallest)
-        if least[1] > 1 and not self._ends:
-            own, dense = self._figures(self._bench.read(graph, smallest))
+        if least[1] > 1 and not (self._ends or is_lenient):
+            own, dense = self._figures(self.bench.read(graph, smallest))
             amount = f"{rounded_up(own / self.ceiling / self.unit[1])} {self.unit[0]} {self._where}"
             raise self.limit.unreachable(amount, own / self.ceiling / dense)
         self._ends, self._latest = [least, largest], {}
@@ -95,7 +98,7 @@ class Gauge(ABC):
         """Notes that `plan`, which keeps every limit, is the one. Returns a line on it."""
         self._allow(max(self.limit.allowed, DRIFT * self.limit.objective.cost(graph, plan)))
         self._latest = {}
-        own, dense = (x / self.unit[1] for x in self._figures(self._bench.read(graph, plan)))
+        own, dense = (x / self.unit[1] for x in self._figures(self.bench.read(graph, plan)))
         name = self.unit[0]
         return (
             f"the chosen network takes {own:.3g} {name} {self._where}, and the dense one "
@@ -120,17 +123,16 @@ class FileSize(Gauge):
 
     @property
     def _where(self) -> str:
-        return f"as {self._bench.runtime.file}"
+        return f"as {self.bench.runtime.file}"
 
 
 class Latency(Gauge):
-    """Estimated by a table of measured layers."""
+    """Estimated by the model of a step's time."""
 
     ceiling, unit = 0.97, ("ms", 1e-3)
 
     def __init__(self, given: Any, bench: Bench) -> None:
-        self._table = LatencyTable()
-        limit = Limit("target_latency", given, Objective(self._table.items), 1, 1, 0, True)
+        limit = Limit("target_latency", given, STEP_TIME, 1, 1, 0, True)
         super().__init__(limit, parse_latency(given), bench)
 
     def _figures(self, reading: Reading) -> tuple[float, float]:
@@ -138,19 +140,7 @@ class Latency(Gauge):
 
     @property
     def _where(self) -> str:
-        return f"in {self._bench.runtime.name}"
-
-    def prepare(self, graph: Prunable, smallest: Plan) -> None:
-        probes, whole = self._table.missing(graph), self._bench.read(graph, Plan()).seconds
-        self._table.add(graph, probes, self._bench.time(probes), whole)
-        super().prepare(graph, smallest)
-
-    def get_state(self) -> Any:
-        return {**super().get_state(), "table": self._table.get_state()}
-
-    def set_state(self, state: Any) -> None:
-        super().set_state(state)
-        self._table.set_state(state["table"])
+        return f"in {self.bench.runtime.name}"
 
 
 def limits_for(settings: Settings, dense: Cost, bench: Bench) -> tuple[list[Limit], list[Gauge]]:

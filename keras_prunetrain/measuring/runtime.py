@@ -1,17 +1,15 @@
 """Where a network is measured. The command has further runtimes, for the files that it exports."""
 
 import warnings
-from collections.abc import Callable, Sequence
-from functools import cache, partial
+from collections.abc import Callable
+from functools import cache
 from typing import Any, NamedTuple
 
 import keras
 
 from keras_prunetrain.backends.inference import median_seconds, prediction
-from keras_prunetrain.backends.primitives import traced
 from keras_prunetrain.graph.cost import variable_bytes
 from keras_prunetrain.internals.trainer import overrides
-from keras_prunetrain.measuring.probes import Probe, Shape
 
 
 class Loaded(NamedTuple):
@@ -46,24 +44,18 @@ class Runtime:
         _warn_if_one_image_is_slow()
         return Loaded(prediction(model, inputs)(1), variable_bytes(model.weights))
 
-    def load_probes(self, probes: Sequence[Probe], dtype: str) -> list[Callable[[], Any]]:
-        """`dtype` is what the network computes in."""
-        runs: list[Callable[[], Any]] = []
-        for probe in probes:
-            holder = keras.Layer(name="probe")
-            kernel = holder.add_weight(probe.kernel_shape, "ones", dtype, name="kernel")
-            x = keras.ops.ones(probe.input_shape, dtype)
-            runs.append(partial(traced(holder, partial(probe.apply, kernel)), x))
-        return runs
+    def settle(self, copy: Callable[[], Any]) -> bool:
+        """Finds the form in which a trained model would ship. Returns whether that is news."""
+        return False
 
 
 @cache
 def _warn_if_one_image_is_slow() -> None:
     """The figures are true of this process even so, but few would ship a model that way."""
-    probe = Probe(Shape("convolution", 16, 16, 3, 3), 32, 32)
-    (run,) = Runtime().load_probes([probe], "float32")
-    pair = partial(run.func, keras.ops.ones((2, *probe.input_shape[1:])))  # type: ignore[attr-defined]
-    one, two = median_seconds([run, pair], seconds=0)
+    layer = keras.layers.Conv2D(32, 3, kernel_initializer="ones", dtype="float32", name="probe")
+    layer.build(shape := (1, 16, 16, 32))
+    run = prediction(layer, keras.KerasTensor(shape))
+    one, two = median_seconds([run(1), run(2)], seconds=0)
     if one > 5 * two:
         warnings.warn(
             f"This TensorFlow takes {one / two:.0f} times as long to convolve one image as two, so "

@@ -40,7 +40,7 @@ def run_key(index: int, name: str) -> Html:
     return key(name, *_pen(index))
 
 
-def run_curves(log: dict, devices: int) -> Html:
+def run_curves(log: dict, devices: int | None) -> Html:
     """One run's charts, against the dense model where that can be calculated."""
     if not log["epochs"]:
         return note("No epoch was completed, so there are no curves.")
@@ -54,7 +54,7 @@ def run_curves(log: dict, devices: int) -> Html:
     return tag("div", tag("div", *panels, class_="charts"), footer)
 
 
-def overlaid_curves(logs: Sequence[dict], devices: int) -> Html:
+def overlaid_curves(logs: Sequence[dict], devices: int | None) -> Html:
     """The same charts with one line a run, in the colours of `run_key`."""
     if not any(log["epochs"] for log in logs):
         return note("No epoch was completed, so there are no curves.")
@@ -74,17 +74,22 @@ def overlaid_curves(logs: Sequence[dict], devices: int) -> Html:
     return tag("div", *panels, class_="charts")
 
 
-def _charts(logs: Sequence[dict], devices: int) -> list[_Chart]:
+def _charts(logs: Sequence[dict], devices: int | None) -> list[_Chart]:
     accuracy = _Chart("Accuracy", _accuracy, lambda v: f"{v * 100:.4g}%", from_zero=False)
     loss = _Chart("Loss", partial(_metric, "loss"), formatted, from_zero=False)
     memory, traffic = partial(_cost, "memory_bytes"), partial(_cost, "batch_norm_bytes")
-    ring = f"ring all-reduce, per device of {devices}"
+    ring = (
+        partial(_ring, devices or 1),
+        size,
+        "projected",
+        f"ring all-reduce, per device of {devices}",
+    )
     costs = [
         _Chart("Inference FLOPs", _flops, quantity, "counted", "per example"),
         _Chart("Training FLOPs", _training_flops, quantity, "estimated", "cumulative"),
         _Chart("Step time", _step_time, duration, "measured", "median"),
         _Chart("Training memory", memory, size, "estimated", "per replica"),
-        _Chart("Communication per epoch", partial(_ring, devices), size, "projected", ring),
+        *([_Chart("Communication per epoch", *ring)] if devices else []),
         _Chart("Batch size", _batch_size, "{:g}".format, detail="over all replicas"),
         _Chart("Batch-norm memory traffic", traffic, size, "estimated", "per example"),
     ]

@@ -13,8 +13,6 @@ from keras_prunetrain.reporting.markup import Html, join, tag
 from keras_prunetrain.reporting.page import write_page
 from keras_prunetrain.saving.run_log import as_run_log, load_run_log
 
-_DEFAULT_DEVICES = 4
-
 
 def write_report(runs: Any, path: str | os.PathLike, *, devices: int | None = None) -> None:
     """Writes one HTML file that shows what happened in a run, or compares several.
@@ -25,9 +23,8 @@ def write_report(runs: Any, path: str | os.PathLike, *, devices: int | None = No
         runs: A run, or a list of them. Each is a `PruneTrainCallback` after `fit`, a run's
             output folder, a `run.json` file or a run log.
         path: The HTML file to write. Missing folders are created.
-        devices: How many devices to project communication for. By default, the run's replicas
-            if it had more than one, else 4. Compared runs share one count, from the run with
-            the most replicas.
+        devices: How many devices to project communication for. By default it is shown only for a
+            run with several replicas. Compared runs share the count of the one with the most.
     """
     if devices is not None:
         check_integer("devices", devices, 1)
@@ -40,9 +37,8 @@ def write_report(runs: Any, path: str | os.PathLike, *, devices: int | None = No
     logs = [_as_log(run) for run in (runs if isinstance(runs, list | tuple) else [runs])]
     if not logs:
         raise ValueError(f"There is nothing to report. Pass one run or more. Received: runs={runs}")
-    if devices is None:
-        replicas = max(log["replicas"] for log in logs)
-        devices = replicas if replicas > 1 else _DEFAULT_DEVICES
+    if devices is None and (replicas := max(log["replicas"] for log in logs)) > 1:
+        devices = replicas
 
     if len(logs) == 1:
         title, parts = logs[0]["name"], [_run(logs[0], 1, "h1", devices)]
@@ -79,13 +75,14 @@ def _with_distinct_names(logs: list[dict]) -> list[dict]:
     ]
 
 
-def _run(log: dict, position: int, heading: str, devices: int) -> Html:
+def _run(log: dict, position: int, heading: str, devices: int | None) -> Html:
     about = ["Method: ", tag("bdi", log["method"])]
     if log["dataset"]:
         about += [" · Data: ", tag("bdi", log["dataset"])]
     return tag(
         "article",
         tag("header", tag(heading, log["name"]), tag("p", *about)),
+        summary.shipped_file(log),
         summary.headline(log),
         curves.run_curves(log, devices),
         class_panels(log),

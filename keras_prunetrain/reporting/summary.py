@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from keras_prunetrain.reporting.communication import ring_bytes_per_epoch
 from keras_prunetrain.reporting.curves import run_key
 from keras_prunetrain.reporting.markup import Html, join, note, panel, table, tag
+from keras_prunetrain.reporting.shipped import shipped_rows
 from keras_prunetrain.reporting.values import (
     MISSING,
     accuracy_name,
@@ -20,6 +21,12 @@ from keras_prunetrain.reporting.values import (
     size,
     total,
 )
+
+
+def shipped_file(log: dict) -> Html:
+    if not (rows := list(shipped_rows(log).items())):
+        return Html()
+    return panel("The file that ships", table(list(rows[0]), list(map(list, rows[1:]))))
 
 
 def headline(log: dict) -> Html:
@@ -49,7 +56,7 @@ def headline(log: dict) -> Html:
     return tag("div", *boxes, class_="cards")
 
 
-def comparison(logs: Sequence[dict], devices: int) -> Html:
+def comparison(logs: Sequence[dict], devices: int | None) -> Html:
     """One row a run, linked to its details."""
     rows = []
     for index, log in enumerate(logs):
@@ -57,7 +64,8 @@ def comparison(logs: Sequence[dict], devices: int) -> Html:
         title, quality = _quality(log)
         batch, speedup = _speedup(log)
         sent, dense_sent = (
-            sum(ring_bytes_per_epoch(log, devices, dense=baseline)) for baseline in (False, True)
+            sum(ring_bytes_per_epoch(log, devices or 1, dense=baseline))
+            for baseline in (False, True)
         )
         spent, dense_spent = total(log, "training_flops"), total(log, "dense_training_flops")
         rows.append(
@@ -69,19 +77,23 @@ def comparison(logs: Sequence[dict], devices: int) -> Html:
                 _share(quantity(final["flops"]), final["flops"], dense["flops"]),
                 _share(quantity(spent), spent, dense_spent),
                 _share(quantity(final["params"]), final["params"], dense["params"]),
-                _share(size(sent if log["epochs"] else None), sent, dense_sent),
+                *[_share(size(sent if log["epochs"] else None), sent, dense_sent)] * bool(devices),
                 _cell(speedup, batch and f"at batch {batch}"),
                 duration(log["wall_seconds"]),
             ]
         )
     header = ["Run", "Method", "Epochs", "Result", "Inference FLOPs", "Training FLOPs"]
-    header += ["Parameters", "Communication", "Inference speed-up", "Wall time"]
+    header += ["Parameters", *["Communication"] * bool(devices), "Inference speed-up", "Wall time"]
     return panel(
         "Comparison",
         table(header, rows),
         note(
             "Shares and speeds are relative to each run's own dense model. Training FLOPs are "
-            f"estimated; communication is projected for {_count(devices, 'device')}."
+            + (
+                f"estimated; communication is projected for {_count(devices, 'device')}."
+                if devices
+                else "estimated."
+            )
         ),
     )
 

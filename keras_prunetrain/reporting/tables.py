@@ -47,8 +47,8 @@ def gating(log: dict) -> Html:
     )
 
 
-def communication(log: dict, devices: int) -> Html:
-    if not log["epochs"]:
+def communication(log: dict, devices: int | None) -> Html:
+    if not (devices and log["epochs"]):
         return Html()
     totals = [sum(reduced_bytes(log, dense)) for dense in (True, False)]
     factors = {"Ring": sum(allreduce_factors(devices, 1))}

@@ -31,6 +31,12 @@ def _from_version_3(state: dict[str, Any]) -> dict[str, Any]:
         }
     is_pretrained = engine.get("descent", {}).get("is_pretrained", False)
     moves = {"front": is_pretrained, "limits": engine.pop("limits", {})}
+    if latency := moves["limits"].get("target_latency"):
+        # Its estimates had another unit. A choice that is still to come measures them again.
+        moves["limits"] = {
+            **moves["limits"],
+            "target_latency": {**latency, "allowed": 1e30, "ends": []},
+        }
     moves["momenta"] = 10 if is_pretrained or "rounds" in engine else None
     kept = {"max_drop": state["last_held"]} if state.get("last_held") else {}
     if kept:  # It stored nothing by which to tell the figure's standard error.

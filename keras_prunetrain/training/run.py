@@ -55,10 +55,10 @@ class Run:
         self.recorder = Recorder(graph, architecture.origins, settings.to_json(), verbose)
         self._settings = settings
         times = settings.target_latency is not None
-        self.bench = Bench(graph.model, runtime, self._dense_copy, times)
+        self.bench = Bench(graph.model, runtime, self.dense_copy, times)
         self._limits, self.gauges = limits_for(settings, self.dense, self.bench)
 
-    def _dense_copy(self) -> Any | None:
+    def dense_copy(self) -> Any | None:
         """Its weights are zero where the model has lost them. `None` if nothing has changed."""
         if self.architecture.record == self.start:
             return None
@@ -131,7 +131,7 @@ class Run:
             log["measured_budgets"] = measured
         if log["inference"] is None and overrides(model, "call"):
             dense, pruned = map(
-                self.bench.runtime.for_inference, (self._dense_copy() or model, model)
+                self.bench.runtime.for_inference, (self.dense_copy() or model, model)
             )
             log["inference"] = compare_speed(dense, pruned, inputs)
         return log

@@ -5,6 +5,7 @@ import pytest
 from keras import layers
 
 from keras_prunetrain.cli.main import main
+from keras_prunetrain.exporting.converting import Conversion, Form
 from tests.cli.tiny_runs import INPUTS, save_model
 
 FLAGS = [*INPUTS, "--epochs=2", "--output_dir=out"]
@@ -29,6 +30,16 @@ def test_the_size_is_that_of_the_smallest_file(export, name, capsys):
     output = capsys.readouterr().out
     dense = keras.models.load_model("secret_net.keras").count_params() * 4 / 1e6
     assert f"Size of the weights:  {dense:.3g} MB -> " in output and "Latency:" in output
+    assert f"Shipped file:         {name}" in output and "target_size=200kB met" in output
+    assert ("in the same form" in output) == bool(export)
+
+
+@pytest.mark.slow
+def test_a_budget_is_measured_in_the_form_that_ships(monkeypatch, capsys):
+    monkeypatch.setattr(Conversion, "forms", lambda self: [Form("float16 weights")])
+    assert main([*FLAGS, "--target_size=200kB", "--export=litert_int8", "--pretrained"]) == 0
+    assert 180e3 <= Path("out/model_float16.tflite").stat().st_size <= 200e3
+    assert "MB as model_float16.tflite" in capsys.readouterr().out
 
 
 @pytest.mark.slow
@@ -61,6 +72,8 @@ def test_the_preview_trains_and_writes_nothing(capsys):
     assert main([*FLAGS, "--preview", "--export=litert"]) == 0
     output = capsys.readouterr().out
     assert "target_flops=0.25" in output and "model.tflite" in output and not Path("out").exists()
+    rows = {x.split()[0]: x.split() for x in output.splitlines()}
+    assert float(rows["target_size=0.25"][-2]) <= 0.25 * float(rows["dense"][-2])
 
 
 @pytest.mark.slow

@@ -1,5 +1,7 @@
 """Networks that are hard to export. Each file is checked against Keras by the command itself."""
 
+import json
+import zipfile
 from pathlib import Path
 
 import keras
@@ -17,10 +19,11 @@ from keras_prunetrain.cli import ownership
 from keras_prunetrain.cli.main import main
 from keras_prunetrain.cli.rehearsal import rehearse_exports
 from keras_prunetrain.data import load_data
-from keras_prunetrain.exporting import comparing, runtimes
+from keras_prunetrain.exporting import runtimes
+from keras_prunetrain.exporting.checking import answers
+from keras_prunetrain.exporting.converting import Conversion, Form
 from keras_prunetrain.exporting.folding import fold_batch_norm
 from keras_prunetrain.exporting.gating import gate_channels
-from keras_prunetrain.exporting.int8 import ready_for_int8
 from keras_prunetrain.models import applications
 from tests.cli.tiny_runs import FLAGS, save_model
 from tests.helpers import served
@@ -52,7 +55,7 @@ def test_a_lora_model_keeps_its_outputs_in_each_form_for_inference():
     for variable in (model.layers[0]._kernel, model.layers[0].lora_kernel_b):
         variable.assign(variable * (np.arange(8) > 0))  # A dead filter, for gating to find.
     expected = np.asarray(model(x))
-    for form, error in (fold_batch_norm, 1e-5), (ready_for_int8, 0.05), (gate_channels, 1e-5):
+    for form, error in (fold_batch_norm, 1e-5), (gate_channels, 1e-5):
         changed = form(model, 1e-4) if form is gate_channels else form(model)
         assert not changed.layers[1].lora_enabled
         np.testing.assert_allclose(changed(x), expected, atol=error * np.abs(expected).max())
@@ -79,7 +82,7 @@ def test_convnexts_layers_and_random_augmentation_convert(kind, tiny_inputs):
     model = keras.Sequential([keras.Input((8, 8, 3)), *stack, layers.Flatten(), layers.Dense(3)])
     x = np.load("patients.npz")["x"][:1].astype("float32")
     path = export_model(model, ownership.EXPORTS[kind], kind, data=x).path
-    actual = runtimes.open_file(path, kind)([x])[0]
+    actual = runtimes.open_file(path, kind)({"images": x})["output_0"]
     np.testing.assert_allclose(actual, model(x, training=False), atol=1e-4)
 
 
@@ -112,7 +115,8 @@ def test_an_application_converts_to_onnx(name, tiny_inputs, monkeypatch):
     model.layers[-1].kernel.assign(keras.random.normal(model.layers[-1].kernel.shape, stddev=0.03))
     x = next(iter(data.test(2)))[0].numpy()
     path = export_model(model, "model.onnx", "onnx", data=x).path
-    np.testing.assert_allclose(runtimes.open_file(path, "onnx")([x])[0], model(x), atol=1e-3)
+    actual = runtimes.open_file(path, "onnx")({"images": x})["output_0"]
+    np.testing.assert_allclose(actual, model(x), atol=1e-3)
 
 
 def test_what_cant_be_exported_is_refused_before_training(tiny_inputs, capsys):
@@ -138,11 +142,24 @@ def test_images_that_cant_be_scored_are_refused_before_training(tiny_inputs, cap
 
 def test_the_reference_outputs_are_computed_on_the_cpu(tiny_run, monkeypatch):
     # Without a GPU, what shows is the device that is asked for, and by default none is.
-    asked, convert = [], comparing.as_probabilities
+    asked, stock = [], answers.Reference.compare
 
-    def noting(outputs):
+    def noting(*arguments):
         asked.append(context.context().device_spec.device_type)
-        return convert(outputs)
+        return stock(*arguments)
 
-    monkeypatch.setattr(comparing, "as_probabilities", noting)
-    assert main(["--output_dir=out", "--export=onnx"]) == 0 and asked == ["CPU", "CPU"]
+    monkeypatch.setattr(answers.Reference, "compare", noting)
+    assert main(["--output_dir=out", "--export=onnx"]) == 0 and asked == ["CPU"]
+
+
+def test_a_files_name_and_the_report_say_its_form(tiny_run, monkeypatch):
+    flags = ["--output_dir=out", "--export=litert_int8", "--int8_tolerance=0.5"]
+    assert main(flags) == 0 and Path("out/model_int8.tflite").exists()
+    monkeypatch.setattr(Conversion, "forms", lambda self: [Form("float16 weights")])
+    assert main(flags) == 0
+    (path,) = Path("out").glob("*.tflite")
+    assert path.name == "model_float16.tflite"
+    assert "model_float16.tflite, float16 weights" in Path("out/report.html").read_text()
+    said = json.loads(zipfile.ZipFile(path).read("preprocessing.json"))
+    assert (said["colour_order"], said["outputs"]) == ("RGB", "logits")
+    assert said.items() <= json.loads(Path("out/preprocessing.json").read_text()).items()
