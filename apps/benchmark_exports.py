@@ -34,16 +34,17 @@ def main(argv: list[str]) -> None:
     ]
     for pretrained in FLAGS.pretrained:
         for flops in (1.0, 0.5):
-            name = Path(pretrained).name
+            own, module = folder / f"{Path(pretrained).name}-{flops}", "benchmarks.export_trial"
             trial = Trial(
                 work, "ours", "", 0, "float32", str(arrays), pretrained, flops, FLAGS.steps
             )
-            job = {"flops": flops, "steps": FLAGS.steps}
-            result = saved_result(
-                folder / f"{name}-{flops}.json", job, "benchmarks.export_trial:run", trial
+            job = {"steps": FLAGS.steps}
+            files = saved_result(own / "files.json", job, f"{module}:write_files", trial, own)
+            times = saved_result(own / "times.json", job, f"{module}:time_files", own, size)
+            cells = ["{:.1%}, {:.1f} MB, {:.1f} ms".format(*files[x], times[x]) for x in FILES]
+            lines.append(
+                f"| {Path(pretrained).name} | {flops} | {' | '.join(cells)} | {files['form']} |"
             )
-            cells = ["{:.1%}, {:.1f} MB, {:.1f} ms".format(*result[file]) for file in FILES]
-            lines.append(f"| {name} | {flops} | {' | '.join(cells)} | {result['form']} |")
             print(lines[-1], flush=True)
     (folder / "results.md").write_text("\n".join(lines) + "\n")
 

@@ -2,7 +2,9 @@
 
 import math
 import numbers
+import os
 import re
+from pathlib import Path
 from typing import Any
 
 
@@ -25,6 +27,16 @@ def check_number(
         if high < math.inf:
             accepted += f" and {'at most' if ends[1] == ']' else 'less than'} {high:g}"
         raise ValueError(f"`{name}` must be a number, {accepted}. Received: {value!r}")
+
+
+def local_path(name: str, path: str | os.PathLike[str]) -> Path:
+    """With `~` expanded. An address such as `gs://` is refused, as it would pass for a folder."""
+    if re.match(r"[A-Za-z][\w+.-]+:/", os.fspath(path)):
+        raise ValueError(
+            f"{name} must be on this machine or on a mounted file system. Mount the bucket, or "
+            f"copy the files yourself. Received: {path}"
+        )
+    return Path(path).expanduser()
 
 
 def first_line(error: BaseException) -> str:

@@ -16,6 +16,7 @@ SHARED = {
     *("test_budgets", "test_max_drop", "test_preview"),
     *("test_sample", "test_head_checks", "test_awkward_data"),
     *("test_copies", "test_order", "test_prune_to_a_budget", "test_redundant_cut"),
+    "test_keras_features",
 }
 
 # Before the backend starts, so that tests can use two devices.

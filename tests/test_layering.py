@@ -93,3 +93,8 @@ def test_the_backends_are_behind_their_interface(name):
 
 def test_the_package_uses_no_mock_and_no_import_hook():
     assert not {name.split(".")[0] for name in reached_from(IMPORTS)} & {"unittest", "wrapt"}
+
+
+def test_only_the_backends_look_behind_their_interface():
+    others = [module for module in IMPORTS if room(module) != "backends"]
+    assert not [(m, x) for m in others for x in IMPORTS[m] if x.startswith(f"{PACKAGE}.backends.")]

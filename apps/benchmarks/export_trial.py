@@ -1,7 +1,5 @@
 """One network as three LiteRT files."""
 
-import tempfile
-import time
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -20,43 +18,31 @@ from keras_prunetrain.exporting.examples import CALIBRATION_EXAMPLES
 from keras_prunetrain.exporting.runtimes import open_file
 
 
-def run(trial: Trial) -> dict[str, Any]:
+def write_files(trial: Trial, folder: Path) -> dict[str, Any]:
     """Every second test image calibrates and checks, and the others give the accuracy."""
     images = Images(trial, trial.work.image_size)
     model, (x, y) = _trained(trial, images), map(np.concatenate, zip(*images.scored(), strict=True))
-    with tempfile.TemporaryDirectory() as folder:
-        paths = {name: Path(folder, f"{name}.tflite") for name in ("float", "ours", "stock")}
-        started = time.perf_counter()
-        ours = export_model(model, paths["ours"], "litert_int8", data=(x[::2], y[::2]))
-        paths["ours"], result = ours.path, {"seconds": time.perf_counter() - started}
-        samples = np.split(x[::2], len(x[::2]))[:: 1 + len(x[::2]) // CALIBRATION_EXAMPLES]
-        options: dict[str, Any] = {
-            "input_signature": [tf.TensorSpec(samples[0].shape, name="images")]
-        }
-        model.export(paths["float"], "litert", verbose=False, **options)
-        options |= {
-            "optimizations": [tf.lite.Optimize.DEFAULT],
-            "representative_dataset": lambda: ([one] for one in samples),
-        }
-        model.export(paths["stock"], "litert", verbose=False, **options)
-        runs = {name: open_file(path, "litert") for name, path in paths.items()}
-        seconds = median_seconds([partial(r, {"images": x[:1]}) for r in runs.values()], 9, 0.05)
-        figures = {}
-        for (name, own), each in zip(runs.items(), seconds, strict=True):
-            answers = [own({"images": one[None]})["output_0"].argmax() for one in x[1::2]]
-            figures[name] = (
-                np.mean(answers == y[1::2]),
-                paths[name].stat().st_size / 1e6,
-                each * 1e3,
-            )
-    keras_accuracy = np.mean(model.predict(x[1::2], verbose=0).argmax(1) == y[1::2])
-    return {
-        **result,
-        **figures,
-        "keras": keras_accuracy,
-        "form": ours.precision,
-        "notes": ours.notes,
-    }
+    paths = {name: folder / f"{name}.tflite" for name in ("float", "ours", "stock")}
+    ours = export_model(model, paths["ours"], "litert_int8", data=(x[::2], y[::2]))
+    samples = np.split(x[::2], len(x[::2]))[:: 1 + len(x[::2]) // CALIBRATION_EXAMPLES]
+    options: dict[str, Any] = {"input_signature": [tf.TensorSpec(samples[0].shape, name="images")]}
+    model.export(paths["float"], "litert", verbose=False, **options)
+    options["optimizations"] = [tf.lite.Optimize.DEFAULT]
+    options["representative_dataset"] = lambda: ([one] for one in samples)
+    model.export(paths["stock"], "litert", verbose=False, **options)
+    result: dict[str, Any] = {"form": ours.precision, "notes": ours.notes}
+    for name, path in paths.items():
+        run = open_file(path, "litert")
+        answers = [run({"images": one[None]})["output_0"].argmax() for one in x[1::2]]
+        result[name] = np.mean(answers == y[1::2]), path.stat().st_size / 1e6
+    return result
+
+
+def time_files(folder: Path, size: int) -> dict[str, float]:
+    """Milliseconds for one image, in turns."""
+    paths, image = sorted(folder.glob("*.tflite")), np.full((1, size, size, 3), 99, "float32")
+    runs = [partial(open_file(path, "litert"), {"images": image}) for path in paths]
+    return {x.stem: 1e3 * own for x, own in zip(paths, median_seconds(runs, 9, 0.05), strict=True)}
 
 
 def _trained(trial: Trial, images: Images) -> Any:

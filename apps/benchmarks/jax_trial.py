@@ -76,6 +76,21 @@ class _EpochTimer(keras.callbacks.Callback):
         self.seconds.append(time.perf_counter() - self._started)
 
 
+class _StepTimer(keras.callbacks.Callback):
+    """From an epoch's first step to its last, so that neither end of the epoch counts."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.seconds: list[float] = []
+
+    def on_train_batch_begin(self, batch: int, logs: Any = None) -> None:
+        if batch in (0, self.params["steps"] - 1):
+            jax.block_until_ready(jax.live_arrays())
+            now = time.perf_counter()
+            self.seconds += [(now - self._started) / batch] if batch else []
+            self._started: float = now
+
+
 def _widths(model: Any) -> dict[str, int]:
     return {x.name: x.kernel.shape[-1] for x in model.layers if hasattr(x, "kernel")}
 
@@ -135,7 +150,7 @@ def step_times(job: dict[str, Any]) -> dict[str, Any]:
     result: dict[str, Any] = {"device": jax.devices()[0].device_kind}
     ours = PruneTrainCallback(grow_batch=False)
     for arm, callbacks in (("ours", [ours]), ("dense", [])):
-        model, timer = _model(job, images.shape[2:], 1000, 0.01), _EpochTimer()
+        model, timer = _model(job, images.shape[2:], 1000, 0.01), _StepTimer()
         logs = model.fit(
             (batch for batch in itertools.cycle(batches)),
             epochs=6,
@@ -144,9 +159,9 @@ def step_times(job: dict[str, Any]) -> dict[str, Any]:
             shuffle=False,
             verbose=0,
         ).history
-        result[arm] = statistics.median(timer.seconds[1:]) / steps
+        result[arm] = statistics.median(timer.seconds[1:])
         result.setdefault("flops_ratio", logs.get("flops_ratio", [1.0])[-1])
-        result[f"{arm}_epoch_seconds"] = timer.seconds
+        result[f"{arm}_step_seconds"] = timer.seconds
         result.setdefault("widths", _widths(model))
     return {**result, "rebuilds": _rebuilds(ours)}
 

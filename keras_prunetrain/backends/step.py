@@ -36,6 +36,12 @@ class StepInputs(NamedTuple):
     masks: Any = ()
 
 
+def rate_scale_for(size: Any, base: int, inputs: StepInputs, ops: Any) -> Any:
+    """A short batch gets a part of the rate's scale, by the power law through the full one."""
+    growth = ops.log(ops.clip(size, base, inputs.batch_size) / base)
+    return inputs.rate_scale ** (growth / ops.maximum(ops.log(inputs.batch_size / base), 1e-9))
+
+
 @dataclass(frozen=True)
 class Step:
     """What one trace of the step does, besides the model's own `train_step`.

@@ -1,13 +1,19 @@
 """Choosing the strategy and the precision for this machine."""
 
 import os
+import sys
 from collections import Counter
 from typing import Any
 
 import tensorflow as tf
 
-from keras_prunetrain.backends.tensorflow.distribution import local_replicas, worker_count
+from keras_prunetrain.backends import local_replicas, worker_count
 from keras_prunetrain.processor import cpu_features
+
+_GPU_HINTS = {
+    "linux": ' One from NVIDIA needs: pip install "tensorflow[and-cuda]"',
+    "win32": " On Windows it can use one only under WSL2.",
+}
 
 
 def make_strategy(cpu_devices: int | None, worker_timeout: float) -> Any:
@@ -43,9 +49,7 @@ def describe_devices(strategy: Any) -> str:
     if (workers := worker_count(strategy)) > 1:
         text += f" on this one of {workers} workers"
     if not tf.config.list_physical_devices("GPU"):
-        text += (
-            '. TensorFlow finds no GPU. One from NVIDIA needs: pip install "keras-prunetrain[gpu]"'
-        )
+        text += f". TensorFlow finds no GPU.{_GPU_HINTS.get(sys.platform, '')}"
     return f"Devices: {text}"
 
 

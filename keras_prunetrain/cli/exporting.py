@@ -11,7 +11,7 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from keras_prunetrain.backends.inference import median_seconds
+from keras_prunetrain.backends import median_seconds
 from keras_prunetrain.cli import identity, ownership
 from keras_prunetrain.cli.finished import FinishedRun
 from keras_prunetrain.cli.shipped_file import (

@@ -8,7 +8,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_prunetrain.backends.inference import model_speeds
+from keras_prunetrain.backends import model_speeds
 from keras_prunetrain.cli import outputs, ownership
 from keras_prunetrain.cli.finished import BATCH_SIZE, FinishedRun
 from keras_prunetrain.cli.options import network_name

@@ -9,6 +9,7 @@ import os
 import re
 from pathlib import Path
 
+from keras_prunetrain.checks import local_path
 from keras_prunetrain.data.encodings import decode
 from keras_prunetrain.data.limits import MAX_FLAG_FILE_BYTES, MAX_FLAG_FILE_DEPTH, MAX_FLAG_FILES
 
@@ -88,7 +89,7 @@ class _Reader:
 def _find(name: str, parents: tuple[Path, ...], where: str) -> Path:
     if not name or name.startswith("--"):
         raise FlagFileError(f"{where}--flagfile needs a path, as in --flagfile=run.flags.")
-    given = Path(os.path.expanduser(name))
+    given = local_path("--flagfile", name)
     candidates = [parents[-1].parent / given, given] if parents else [given]
     path = next((candidate for candidate in candidates if os.path.exists(candidate)), None)
     if path is None:

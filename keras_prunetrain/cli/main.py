@@ -62,7 +62,8 @@ def _run(flags: Any) -> None:
         with quiet_startup():
             strategy = make_strategy(flags.cpu_devices, flags.worker_timeout)
         return show_preview(flags, strategy)
-    folder = Path(flags.output_dir or f"runs/{options.network_name(flags)}-{flags.method}")
+    name = flags.output_dir or f"runs/{options.network_name(flags)}-{flags.method}"
+    folder = Path(name).expanduser()
     is_chief = cluster.is_chief()
     # --predict alone writes nothing, so any number of those may run side by side.
     writes = flags.evaluate or flags.export or replacing.is_half_replaced(folder)
@@ -78,7 +79,7 @@ def _run(flags: Any) -> None:
 
 
 def _compare(flags: Any) -> None:
-    path = Path(flags.output_dir or "runs") / "comparison.html"
+    path = Path(flags.output_dir or "runs").expanduser() / "comparison.html"
     if path.exists() and not flags.overwrite:
         raise ValueError(f"{path} exists. Pass --overwrite, or another --output_dir.")
     write_report(flags.compare, path)

@@ -1,6 +1,7 @@
 """The network that a run starts from: one of ours, one of Keras's, a preset, or the user's file."""
 
 import hashlib
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -38,17 +39,13 @@ class Start:
 class Origin:
     """Reads what it can before the data is loaded, as the data's size may depend on it.
 
-    Args:
-        flags: The command's flags.
-        as_imagenet: As in `applications.classifier`.
-
     Attributes:
         fingerprint: A hash of the weights that the run starts from, if a file holds them.
         scaling: A preset's scaling of the pixels, if keras-hub alone wouldn't give it that.
     """
 
-    def __init__(self, flags: Any, as_imagenet: bool = True) -> None:
-        self._flags, self._as_imagenet = flags, as_imagenet
+    def __init__(self, flags: Any) -> None:
+        self._flags = flags
         self._given = _load(flags.initial_model) if flags.initial_model else None
         self.is_ours = self._given is None and flags.model in MODELS
         is_preset = self._given is None and not (self.is_ours or is_application(flags.model))
@@ -93,16 +90,20 @@ class Origin:
             if follows_paper(flags):
                 initialize_as_authors(model.layers[-1])
             return Start(model, precision)
-        model = applications.classifier(
-            flags.model, data.input_shape, classes, flags.weights, self._as_imagenet
-        )
+        model = applications.classifier(flags.model, data.input_shape, classes, flags.weights)
         note = "with ImageNet's weights" if flags.weights == "imagenet" else ""
         return Start(model, precision, note=note)
 
 
 def _from_task(task: Any, flags: Any, data: ImageData) -> Start:
-    classes = len(data.class_names)
-    model = transfer.refitted(hub.body(task), data.input_shape, classes, hub.normalizer(task))
+    if task.preprocessor is None:
+        warnings.warn(
+            f"{flags.model} doesn't say how its pixels were scaled, so they get a mean of 0 and a "
+            "deviation of 1. For another scaling, save its `ImageConverter` to the same folder.",
+            stacklevel=2,
+        )
+    normalizer = recipe.normalizer(data) if task.preprocessor is None else hub.normalizer(task)
+    model = transfer.refitted(hub.body(task), data.input_shape, len(data.class_names), normalizer)
     is_depthwise = any(
         isinstance(layer, keras.layers.DepthwiseConv2D) or getattr(layer, "groups", 1) > 1
         for layer in all_layers(model)

@@ -10,6 +10,7 @@ from typing import Any
 import keras
 from absl import flags
 
+from keras_prunetrain.checks import local_path
 from keras_prunetrain.cli.flagfile import expand_flagfiles
 from keras_prunetrain.data import AUGMENTATIONS
 from keras_prunetrain.data.limits import MAX_IMAGE_SIZE
@@ -25,6 +26,10 @@ PRECISIONS = ("auto", "float32", "mixed_bfloat16", "mixed_float16")
 FREE_FLAGS = (
     *("output_dir", "overwrite", "data_dir", "cpu_devices", "worker_timeout", "compare"),
     *("predict", "csv", "evaluate", "export", "int8_tolerance", "preview"),
+)
+_PATHS = (
+    *("output_dir", "dataset", "data_dir", "evaluate", "predict", "compare"),
+    *("initial_model", "weights", "widths"),
 )
 
 
@@ -203,6 +208,9 @@ def parse(argv: list[str]) -> flags.FlagValues:
         raise ValueError(f"--prune_epoch needs --method=one_shot. Received: {values.method}")
     if values.lr_decay_epochs and values.schedule == "cosine":
         raise ValueError("--lr_decay_epochs needs --schedule=step. Received: cosine")
+    for name in _PATHS:
+        for path in filter(None, keras.tree.flatten(values[name].value)):
+            local_path(f"--{name}", path)
     values["model"].value = _model_name(values.model)
     if values["weights"].present and (not is_application(values.model) or values.initial_model):
         raise ValueError("--weights is for a --model from keras.applications, such as MobileNetV2.")

@@ -9,7 +9,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_prunetrain.backends.tensorflow.distribution import worker_count, worker_index
+from keras_prunetrain.backends import worker_count, worker_index
 from keras_prunetrain.cli import defaults, finishing, identity, ownership, recipe, replacing
 from keras_prunetrain.cli.devices import describe_devices
 from keras_prunetrain.cli.health import Watchdog, warn_if_near_chance
@@ -30,7 +30,7 @@ from keras_prunetrain.instant.scoring import SCORED
 from keras_prunetrain.judging.pool import Pool
 from keras_prunetrain.measuring.runtime import Runtime
 from keras_prunetrain.saving.checkpoint import checkpoint_files, stored_identity
-from keras_prunetrain.saving.checkpoint_migration import EARLIER_DEFAULTS
+from keras_prunetrain.saving.checkpoint_migration import EARLIER_DEFAULTS, building_as_then
 from keras_prunetrain.saving.run_log import load_run_log
 from keras_prunetrain.settings import Settings
 from keras_prunetrain.training.callback import PruneTrainCallback, adapter_of
@@ -140,7 +140,7 @@ def _prepare(flags: Any, strategy: Any, earlier: dict[str, Any]) -> tuple[Origin
             setattr(flags, name, value)
     keras.utils.set_random_seed(flags.seed)
     with strategy.scope():
-        origin = Origin(flags, earlier.get("as_imagenet", True))
+        origin = Origin(flags)
     if worker_index(strategy) == 0 and flags.dataset != "sample":
         print(f"Reading {flags.dataset} ...", flush=True)
     data = load_data(
@@ -152,7 +152,7 @@ def _prepare(flags: Any, strategy: Any, earlier: dict[str, Any]) -> tuple[Origin
         native_limit=earlier.get("native_limit", NATIVE_SIZE_LIMIT),
         size_for=origin.image_size,
     )
-    with strategy.scope():
+    with strategy.scope(), building_as_then(earlier, flags.model, flags.weights):
         start = origin.start(data)
         model, replicas = start.model, strategy.num_replicas_in_sync
         knows = origin.is_pretrained and is_trained(model.weights)

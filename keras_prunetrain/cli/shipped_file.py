@@ -11,7 +11,7 @@ from typing import Any
 import keras
 import numpy as np
 
-from keras_prunetrain.backends.inference import prediction
+from keras_prunetrain.backends import prediction
 from keras_prunetrain.cli import ownership
 from keras_prunetrain.cli.preprocessing import described
 from keras_prunetrain.data import ImageData

@@ -18,9 +18,8 @@ def import_keras_cv(augment: str) -> Any:
         import keras_cv
     except Exception as error:  # On too new a Keras, the import fails in several ways.
         raise DataError(
-            f"--augment={augment} needs keras-cv, which can't be imported ({error}). Install the "
-            "`cv` extra, which also pins keras<3.16: run `pip install '.[cv]'` in the "
-            "keras-prunetrain checkout. Or use --augment=crop_flip."
+            f"--augment={augment} needs keras-cv, which can't be imported ({error}). Run "
+            '`pip install keras-cv==0.9.0 "keras<3.16"`, or use --augment=crop_flip.'
         ) from error
     return keras_cv
 

@@ -33,6 +33,8 @@ def read_folder(root: Path) -> Source:
         return read_tables(root, tables)
     if (inner := _unwrapped(root)) != root:
         return read_folder(inner)
+    if not _has_classes(root) and (inner_tables := _tables_below(root)):
+        return read_tables(root, inner_tables)
     train_folder, test_folder = _find_splits(root)
     classes = subfolders(train_folder)
     if not classes:
@@ -65,6 +67,14 @@ def read_folder(root: Path) -> Source:
     if held_out:
         ignored = [path for path in ignored if Path(path) not in tables]
     return without_held_out(_source(root, classes, train, test, origin, ignored), held_out)
+
+
+def _tables_below(folder: Path) -> list[Path]:
+    """Those in the folders of splits, or in one such as `labels`."""
+    inner = subfolders(folder)
+    named = [x for name, x in inner.items() if is_container(name) or name in roles(list(inner))]
+    named = [x for x in named if not folder.resolve().is_relative_to(x.resolve())]
+    return [table for x in named for table in tables_in(x) or _tables_below(x)]
 
 
 def _source(

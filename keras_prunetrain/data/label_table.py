@@ -56,7 +56,7 @@ def read_tables(root: Path, paths: list[Path]) -> Source:
         listed.update(_held_out_by_name(table, index) if table else {})
         try:
             examples += _examples(path, table, index)
-            used.append(path.name)
+            used.append(path.relative_to(root).as_posix())
         except _NoLabels as error:
             problems.append(error)
     if not examples:
@@ -91,7 +91,7 @@ def _examples(source: Path, table: Table | None, index: ImageIndex) -> list[_Exa
             f"{source} has no row that names an image in {index.root}. Add a row for each, or put "
             "each class's images in a subfolder named after the class."
         )
-    splits, table_role = split_columns(table), role_of(table.path.stem)
+    splits, table_role = split_columns(table), _role_of(table, index)
     labels = _labels(table, {table.files, *splits})
     examples, seen = [], set()
     for (line, row), label in zip(table.rows.items(), labels, strict=True):
@@ -109,9 +109,15 @@ def _examples(source: Path, table: Table | None, index: ImageIndex) -> list[_Exa
     return examples
 
 
+def _role_of(table: Table, index: ImageIndex) -> str | None:
+    """The split that its own name says, or else that of a folder which it lies in."""
+    names = table.path.stem, *table.path.relative_to(index.root).parts[:-1]
+    return next(filter(None, map(role_of, names)), None)
+
+
 def _held_out_by_name(table: Table, index: ImageIndex) -> dict[str, str]:
     """The images of a file such as test.csv, whose labels may be in another file."""
-    role = role_of(table.path.stem)
+    role = _role_of(table, index)
     if role is None or role not in HELD_OUT:
         return {}
     found = (index.candidates(row[table.files], role) for row in table.rows.values())

@@ -11,12 +11,14 @@ import numpy as np
 from keras_prunetrain.data.bundled import read_sample
 from keras_prunetrain.data.decode import Framing
 from keras_prunetrain.data.errors import DataError, listing
+from keras_prunetrain.data.files import is_image, walk
 from keras_prunetrain.data.folder import read_folder
 from keras_prunetrain.data.image_data import ImageData
 from keras_prunetrain.data.label_table import is_table, read_tables
 from keras_prunetrain.data.limits import MAX_IMAGE_SIZE
 from keras_prunetrain.data.npz import read_npz
 from keras_prunetrain.data.source import Source, Split
+from keras_prunetrain.data.split_names import is_container
 from keras_prunetrain.data.store import NATIVE_SIZE_LIMIT, Sizes, choose_framing, make_stores
 from keras_prunetrain.data.subsets import cap, hold_out
 from keras_prunetrain.data.tfds import is_tfds_name, not_found, read_tfds
@@ -169,5 +171,12 @@ def _find(dataset: str, data_dir: str | None) -> Source:
             raise DataError(f"{path} is a spreadsheet. Save its labels as CSV, and give that file.")
         # Excel saves "Unicode Text" and "Text (Tab delimited)" as .txt.
         is_text = is_table(path.name) or path.suffix.lower() == ".txt"
-        return read_tables(path.parent, [path]) if is_text else read_npz(path)
+        return read_tables(_images_of(path), [path]) if is_text else read_npz(path)
     raise not_found(dataset, data_dir)
+
+
+def _images_of(table: Path) -> Path:
+    """The table's own folder, or the one above a folder such as `labels` that has no images."""
+    folder = table.parent
+    is_apart = is_container(folder.name) and not any(map(is_image, walk(folder)))
+    return folder.parent if is_apart else folder

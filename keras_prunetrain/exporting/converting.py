@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 import keras
 import tensorflow as tf
 
+from keras_prunetrain.backends import plain_grouped_convolutions
 from keras_prunetrain.exporting.about import About
 from keras_prunetrain.exporting.examples import Examples
-from keras_prunetrain.exporting.folding import fold_batch_norm, plain_grouped_convolutions
+from keras_prunetrain.exporting.folding import fold_batch_norm
 from keras_prunetrain.exporting.formats import INT8, INT8_ONLY
 from keras_prunetrain.exporting.isolation import isolated
 from keras_prunetrain.exporting.onnx_file import write_onnx
@@ -21,6 +22,7 @@ from keras_prunetrain.exporting.runtimes import try_file
 from keras_prunetrain.exporting.saved_model import write_served
 from keras_prunetrain.exporting.signature import Signature
 from keras_prunetrain.internals.nodes import graph_of
+from keras_prunetrain.internals.trainer import all_layers
 
 # Whether clipping helps is judged on this many examples.
 CLIPPING_EXAMPLES = 64
@@ -107,7 +109,7 @@ class Conversion:
         self._samples = [signature.by_name(x) for x in examples.samples if signature.takes(x)]
         if self._kind == "saved_model":
             return write_served(model, self._float, signature)
-        with plain_grouped_convolutions(model):
+        with plain_grouped_convolutions(all_layers(model)):
             if self._kind == "onnx":
                 write_onnx(model, self._float, signature)
                 return try_file(self._float, self._kind, self._samples[0])

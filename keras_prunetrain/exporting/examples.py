@@ -82,9 +82,9 @@ def examples_of(model: Any, data: Any) -> Examples:
 
 
 def _is_all_inputs(model: Any, batch: tuple[Any, ...]) -> bool:
-    graph = graph_of(model)
-    is_nested = keras.tree.is_nested(batch[0])
-    return graph is not None and not is_nested and len(batch) == len(graph.inputs) > 1
+    if graph_of(model) is None or keras.tree.is_nested(batch[0]):
+        return False
+    return isinstance(inputs := model_inputs(model), list | tuple) and len(batch) == len(inputs) > 1
 
 
 def _is_text(x: Any) -> bool:

@@ -9,6 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from keras_prunetrain.checks import local_path
 from keras_prunetrain.exporting.about import About
 from keras_prunetrain.exporting.formats import FORMATS, TOLERANCE, check_format
 from keras_prunetrain.exporting.placing import check_place, place
@@ -55,7 +56,7 @@ def export_model(
 
     require_model(model)
     check_format("format", format, FORMATS)
-    check_place(path := Path(path).expanduser(), format)
+    check_place(path := local_path("`path`", path), format)
     if data is None and "int8" in format:
         raise ValueError(f"{format} needs `data`: a few hundred real examples to calibrate on.")
     if not (isinstance(tolerance, int | float) and 0 < tolerance <= 1):

@@ -1,26 +1,19 @@
 """Preparing a trained model for inference."""
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import keras
 import numpy as np
-import tensorflow as tf
 
-from keras_prunetrain.backends.tensorflow.kernels.mobile_kernels import (
-    as_depthwise,
-    is_grouped_by_channel,
-)
 from keras_prunetrain.exporting.rewire import (
     build_with,
     convolutions_with_norms,
     rewire,
 )
 from keras_prunetrain.graph.relus import repeated_relus
-from keras_prunetrain.internals.journal import overridden
 from keras_prunetrain.internals.trainer import all_layers
 from keras_prunetrain.surgery.copies import copy_model
 from keras_prunetrain.surgery.layers import remake, without_lora
@@ -37,25 +30,6 @@ def portable_copy(model: Any) -> Any:
             set_policy(layer, "float32")
     # Once more, as the symbolic tensors still have the old types.
     return copy_model(copy)
-
-
-@contextmanager
-def plain_grouped_convolutions(model: Any) -> Iterator[None]:
-    """Keras wraps each grouped convolution in an XLA function, which tf2onnx can't open."""
-    with ExitStack() as stack:
-        for layer in all_layers(model):
-            if type(layer) is keras.layers.Conv2D and layer.groups > 1:
-                stack.enter_context(overridden(layer, convolution_op=partial(_grouped, layer)))
-        yield
-
-
-def _grouped(layer: Any, inputs: Any, kernel: Any) -> Any:
-    if is_grouped_by_channel(layer):  # Runtimes have far faster kernels for the depthwise form.
-        return as_depthwise(layer, inputs, kernel)
-    options = layer.strides, layer.padding, layer.data_format, layer.dilation_rate
-    axis = -1 if layer.data_format == "channels_last" else 1
-    parts = tf.split(inputs, layer.groups, axis), tf.split(kernel, layer.groups, -1)
-    return tf.concat([keras.ops.conv(x, k, *options) for x, k in zip(*parts, strict=True)], axis)
 
 
 def first_output_axis(convolution: Any) -> int:

@@ -10,7 +10,7 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from keras_prunetrain.backends.tensorflow.kernels.mobile_kernels import depthwise_forms
+from keras_prunetrain.backends import depthwise_forms
 from keras_prunetrain.exporting.folding import fold_batch_norm
 from keras_prunetrain.exporting.signature import Signature, named_outputs
 from keras_prunetrain.graph.example import leaves

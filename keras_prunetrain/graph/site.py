@@ -109,7 +109,7 @@ class Norm:
         return call.scopes[-1].model if isinstance(call.operation, Op) else call.operation
 
     def is_reduction_of(self, shape: Any, over: Iterable[int]) -> bool:
-        """A running layer's reductions are known only by this, so those alike must be tied."""
+        """Whether a reduction at run time is this one. Any that look alike must be tied."""
         is_alike = self.kind == "reduction" and set(over) == set(self.over)
         return is_alike and len(shape) == self.rank and shape[self.axis] == len(self.ids)
 

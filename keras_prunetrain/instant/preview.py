@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from keras_prunetrain.backends.inference import median_seconds
+from keras_prunetrain.backends import median_seconds
 from keras_prunetrain.graph.analysis import input_shapes
 from keras_prunetrain.graph.example import Example, example_for, filled, leaves, remember_example
 from keras_prunetrain.graph.flatten import require_model

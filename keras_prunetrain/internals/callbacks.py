@@ -1,9 +1,10 @@
 """The private parts of Keras's stock callbacks."""
 
 import math
-from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from typing import Any
+
+from keras.callbacks import OrbaxCheckpoint
 
 from keras_prunetrain.internals.journal import overridden
 
@@ -20,6 +21,8 @@ def has_monitored(callback: Any) -> bool:
 
 
 def not_saving(checkpoint: Any) -> AbstractContextManager[None]:
+    if isinstance(checkpoint, OrbaxCheckpoint):
+        return overridden(checkpoint, _is_improvement=lambda *args: False)
     return overridden(checkpoint, _save_model=lambda *args, **kwargs: None)
 
 
@@ -29,26 +32,12 @@ def not_reducing(plateau: Any) -> AbstractContextManager[None]:
 
 
 def save_now(checkpoint: Any, epoch: int, logs: dict[str, Any]) -> None:
-    """Gives a `ModelCheckpoint` the turn that it has at an epoch's end."""
+    """Gives a checkpoint callback the turn that it has at an epoch's end."""
+    if isinstance(checkpoint, OrbaxCheckpoint):
+        return checkpoint._save_checkpoint(step=epoch, logs=logs)
     checkpoint._save_model(epoch=epoch, batch=checkpoint._last_batch_seen, logs=logs)
 
 
 def resume_swapping(swapper: Any, between_epochs: bool) -> None:
     """Tells a `SwapEMAWeights` whether the restored model holds the averages."""
     swapper._ema_weights_in_model = swapper.swap_on_epoch and between_epochs
-
-
-def printing_whole_numbers(logger: Any, names: Sequence[str]) -> AbstractContextManager[None]:
-    """A `ProgbarLogger` gives all figures four decimals, so these go into its line as labels."""
-    finalize = logger._finalize_progbar
-
-    def finalize_with_labels(logs: dict[str, Any]) -> None:
-        logs, label, shown = logs or {}, "", {}
-        for name, value in logs.items():
-            if name in names:
-                label += f"{name}: {value:,.0f} - "
-            else:
-                shown[label + name], label = value, ""
-        finalize(shown)
-
-    return overridden(logger, _finalize_progbar=finalize_with_labels)

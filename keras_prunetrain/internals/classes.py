@@ -11,8 +11,10 @@ from keras.src.models.functional import Functional, functional_like_constructor
 OWNER = "_prunetrain_architecture"
 # Where it keeps the optimizers that its `train_step` uses.
 USED = "_prunetrain_optimizers"
-# A copy of the model takes neither.
-OWN_NOTES = (OWNER, USED)
+# By the name of a method, what gets the model, the bound method and its arguments.
+ROUTES: dict[str, Callable[..., Any]] = {}
+# A copy of the model takes none of these.
+OWN_NOTES = (OWNER, USED, "get_weights", "set_weights", "load_weights")
 # Where a model, or a layer of the user's, keeps its `History`.
 HISTORY = "_prunetrain_history"
 # What TensorFlow notes on an object for its checkpoints. They are listed in full, as other
@@ -59,18 +61,11 @@ def saves_arguments(model: Any) -> bool:
     return kind.get_config is not Functional.get_config or not functional_like_constructor(kind)
 
 
-def route(name: str, handler: Callable[..., Any]) -> None:
-    """Sends a method of `keras.Model` through `handler`, for the models that have an owner.
+def route_methods(model: Any) -> None:
+    """Sends the methods in `ROUTES` through their handlers, for this model alone.
 
-    The handler gets the model, its bound stock method and the arguments. Keras has no hook that
-    runs before it checks the shapes of incoming weights.
+    Keras has no hook that runs before it checks the shapes of incoming weights.
     """
-    stock = getattr(keras.Model, name)
-
-    @functools.wraps(stock)
-    def method(self: Any, *args: Any, **kwargs: Any) -> Any:
-        if OWNER not in vars(self):
-            return stock(self, *args, **kwargs)
-        return handler(self, functools.partial(stock, self), *args, **kwargs)
-
-    setattr(keras.Model, name, method)
+    for name, handler in ROUTES.items():
+        stock = getattr(type(model), name).__get__(model)
+        vars(model)[name] = functools.wraps(stock)(functools.partial(handler, model, stock))

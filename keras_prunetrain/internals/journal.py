@@ -46,7 +46,10 @@ class Journal:
 
 @contextmanager
 def overridden(target: Any, /, **attributes: Any) -> Iterator[None]:
-    """Sets attributes on one object for the length of a block."""
+    """Replaces attributes of one object for the length of a block."""
+    if missing := [name for name in attributes if not hasattr(target, name)]:
+        # After a rename in a library, the replacement would silently do nothing.
+        raise AttributeError(f"{type(target).__name__} has no {', '.join(missing)} to replace.")
     journal = Journal()
     journal.set(target, **attributes)
     try:

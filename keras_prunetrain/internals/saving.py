@@ -84,9 +84,9 @@ def check_configs_first(check: Callable[[Any], None]) -> None:
 
 def watch_weights(
     note_for: Callable[[Any], str | None],
-    receiving: Callable[[Any, str | None], AbstractContextManager[Any]],
+    receiving: Callable[..., AbstractContextManager[Any]],
 ) -> None:
-    """Writes a model's note beside its weights, and reads weights within `receiving(model, note)`.
+    """Writes a model's note beside its weights, and reads weights within `receiving`.
 
     This covers every HDF5 file: `.keras`, `.weights.h5`, shards, presets, pickles and `.h5`.
     """
@@ -105,7 +105,12 @@ def watch_weights(
     def load(stock: Any, model: Any, *args: Any, **kwargs: Any) -> None:
         if not _is_whole_model(model, kwargs) or not (store := kwargs.get("weights_store")):
             return stock(model, *args, **kwargs)
-        with receiving(model, _attributes(store.get("")).get(NOTE)):
+        shapes = (
+            _shapes_in(store.h5_file)
+            if kwargs.get("skip_mismatch") and hasattr(store, "h5_file")
+            else None
+        )
+        with receiving(model, _attributes(store.get("")).get(NOTE), shapes):
             stock(model, *args, **kwargs)
 
     def save_legacy(stock: Any, group: Any, model: Any) -> None:
@@ -114,7 +119,8 @@ def watch_weights(
             group.attrs[NOTE] = note
 
     def load_legacy(stock: Any, group: Any, model: Any, *args: Any, **kwargs: Any) -> None:
-        with receiving(model, group.attrs.get(NOTE)):
+        skips = kwargs.get("skip_mismatch", args and args[0])
+        with receiving(model, group.attrs.get(NOTE), _shapes_in(group) if skips else None):
             stock(group, model, *args, **kwargs)
 
     _wrap(saving_lib, "_save_state", save)
@@ -122,6 +128,12 @@ def watch_weights(
     _wrap(legacy_h5_format, "save_weights_to_hdf5_group", save_legacy)
     _wrap(legacy_h5_format, "load_weights_from_hdf5_group", load_legacy)
     _wrap(legacy_h5_format, "load_weights_from_hdf5_group_by_name", load_legacy)
+
+
+def _shapes_in(group: Any) -> set[Any]:
+    shapes: set[Any] = set()
+    group.visititems(lambda _, item: shapes.add(getattr(item, "shape", None)))
+    return shapes
 
 
 def _is_whole_model(saveable: Any, arguments: dict[str, Any]) -> bool:

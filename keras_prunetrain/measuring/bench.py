@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from keras_prunetrain.backends import sum_over_workers, worker_index
-from keras_prunetrain.backends.inference import median_seconds
+from keras_prunetrain.backends import median_seconds, sum_over_workers, worker_index
 from keras_prunetrain.graph.example import example_for, remember_example
 from keras_prunetrain.internals.journal import Journal
 from keras_prunetrain.internals.strategy import strategy_of

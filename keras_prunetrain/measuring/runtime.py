@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import keras
 
-from keras_prunetrain.backends.inference import median_seconds, prediction
+from keras_prunetrain.backends import median_seconds, prediction
 from keras_prunetrain.graph.cost import variable_bytes
 from keras_prunetrain.internals.trainer import overrides
 

@@ -19,9 +19,7 @@ def is_depthwise(name: str) -> bool:
     return name.startswith(_DEPTHWISE)
 
 
-def classifier(
-    name: str, input_shape: tuple[int, ...], classes: int, weights: str, as_imagenet: bool = True
-) -> Any:
+def classifier(name: str, input_shape: tuple[int, ...], classes: int, weights: str) -> Any:
     """A network of `keras.applications`, with its preprocessing and a new head.
 
     Args:
@@ -29,11 +27,9 @@ def classifier(
         input_shape: The images' height, width and channels.
         classes: The number of logits.
         weights: `"imagenet"`, `"none"`, or the path of Keras's file without the top.
-        as_imagenet: Whether a file gets the network that `"imagenet"` does. Keras scales
-            EfficientNet's inputs for those weights only if it downloads them itself.
     """
     make = getattr(keras.applications, name)
-    base = _base(make, (*input_shape[:2], 3), weights, as_imagenet)
+    base = _base(make, (*input_shape[:2], 3), weights)
     scale, offset, is_reversed = _preprocessing(sys.modules[make.__module__].preprocess_input)
     if is_reversed:  # It wants blue first. Turning its first kernel round saves a layer.
         kernel = next(layer.kernel for layer in base.layers if hasattr(layer, "kernel"))
@@ -45,14 +41,14 @@ def classifier(
     return refitted(base, input_shape, classes, None if is_identity else layer)
 
 
-def _base(make: Any, shape: tuple[int, ...], weights: str, as_imagenet: bool) -> Any:
+def _base(make: Any, shape: tuple[int, ...], weights: str) -> Any:
     is_file = weights not in ("imagenet", "none")
     if is_file and not Path(weights).is_file():
         raise ValueError(f"--weights must be imagenet, none or a file. Received: {weights}")
     options = {"include_top": False, "pooling": "avg", "input_shape": shape}
     try:
         with warnings.catch_warnings(action="ignore"):  # That the weights were for another size.
-            if is_file and as_imagenet:
+            if is_file:  # Keras scales EfficientNet's inputs only for weights that it downloads.
                 with downloaded_as(weights):
                     return make(weights="imagenet", **options)
             return make(weights=None if weights == "none" else weights, **options)

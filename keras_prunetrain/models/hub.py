@@ -13,7 +13,7 @@ import numpy as np
 from keras_prunetrain.checks import first_line
 from keras_prunetrain.models.pixel_scaling import PROCESSOR_FILE, Scaling, stated_scaling
 
-_INSTALL = 'pip install "keras-prunetrain[hub]"'
+_INSTALL = 'pip install keras-hub huggingface-hub safetensors "keras<3.16"'
 # The name of an image converter that we put in the place of keras-hub's.
 _SUPPLIED = "stated_scaling"
 
@@ -37,16 +37,21 @@ def _keras_hub() -> Any:
 def load_classifier(preset: str) -> Any:
     """The preset's task, with its scaling of the pixels and a head that is still to be replaced."""
     classifier = _keras_hub().models.ImageClassifier
+    # `Backbone.save_to_preset` writes no converter, and keras-hub would insist on one.
+    files = {file.name for file in Path(preset).glob("*.json")}
+    is_bare = "metadata.json" in files and not files & {"task.json", "image_converter.json"}
+    options = {"preprocessor": None} if is_bare else {}
     try:
         # Some converters print a line for each layer.
         with redirect_stdout(io.StringIO()), warnings.catch_warnings(action="ignore"):
-            task = classifier.from_preset(preset, num_classes=2)
+            task = classifier.from_preset(preset, num_classes=2, **options)
     except Exception as error:  # Each hub's client has errors of its own.
         raise ValueError(
             f"Can't load {preset}. {_advice(preset, error)} keras-hub said: {first_line(error)}"
         ) from None
     try:
-        _supply_scaling(task, preset)
+        if not is_bare or PROCESSOR_FILE in files:
+            _supply_scaling(task, preset)
     except (OSError, ValueError) as error:
         raise ValueError(f"Can't tell how {preset} wants its pixels scaled: {error}") from None
     return task
@@ -59,10 +64,7 @@ def _advice(preset: str, error: Exception) -> str:
             "pixels and a head on its backbone yourself, and train that with the callback."
         )
     if Path(preset).is_dir():
-        return (
-            "It must hold an image classifier, or the backbone of one with the image converter "
-            "that scales its pixels."
-        )
+        return "It must hold what `save_to_preset` wrote for an image classifier or its backbone."
     # Saving a task from Hugging Face as a preset may lose its scaling.
     fetch = (
         f'huggingface_hub.snapshot_download("{preset.removeprefix("hf://")}", local_dir="preset")'
@@ -107,8 +109,9 @@ def _scaling_of(task: Any) -> Scaling | None:
 
 def supplied_scaling(task: Any) -> list[list[float]] | None:
     """The scale and the offset, if keras-hub alone would have given the task none or others."""
-    converter = _converter(task)
-    return [list(converter.scale), list(converter.offset)] if converter.name == _SUPPLIED else None
+    if (converter := _converter(task)) is None or converter.name != _SUPPLIED:
+        return None
+    return [list(converter.scale), list(converter.offset)]
 
 
 def body(task: Any) -> Any:

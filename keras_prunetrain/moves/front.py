@@ -42,7 +42,7 @@ class FrozenFront(Move):
 
     @classmethod
     def applies(cls, scene: Scene) -> bool:
-        """`max_drop` cuts again and again, which a frozen front couldn't follow."""
+        """Not under `max_drop`: it cuts many times, and frozen layers couldn't recover."""
         return scene.is_pretrained and scene.settings.max_drop is None
 
     def at_start(self, judge: Judge) -> None:

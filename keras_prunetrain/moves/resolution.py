@@ -41,7 +41,7 @@ class SmallerImages(Move):
 
     @classmethod
     def applies(cls, scene: Scene) -> bool:
-        """`max_drop` holds the metric of the full resolution."""
+        """Not if the cut is put off, nor under `max_drop`, whose metric is at the full size."""
         given = scene.settings
         is_put_off = given.dense_epochs or given.prune_epoch or given.max_drop is not None
         return scene.is_pretrained and given.lower_resolution and not is_put_off

@@ -14,10 +14,10 @@ from keras_prunetrain.backends import (
     forward_kernels,
     model_losses,
     outputs_and_rows,
+    stateless,
     sum_over_workers,
     worker_count,
 )
-from keras_prunetrain.backends.primitives import stateless
 from keras_prunetrain.internals.strategy import strategy_of
 from keras_prunetrain.judging.doubt import doubting
 from keras_prunetrain.judging.moments import Moments, followed, measure_moments, training_norms

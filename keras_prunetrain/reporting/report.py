@@ -2,10 +2,9 @@
 
 import os
 from collections import Counter
-from pathlib import Path
 from typing import Any
 
-from keras_prunetrain.checks import check_integer
+from keras_prunetrain.checks import check_integer, local_path
 from keras_prunetrain.reporting import curves, summary, tables
 from keras_prunetrain.reporting.classes import class_panels
 from keras_prunetrain.reporting.heat_maps import heat_maps
@@ -28,7 +27,7 @@ def write_report(runs: Any, path: str | os.PathLike, *, devices: int | None = No
     """
     if devices is not None:
         check_integer("devices", devices, 1)
-    file = Path(path).expanduser()
+    file = local_path("`path`", path)
     if file.is_dir():
         raise ValueError(
             f"`path` is a folder. Name the file to write, such as {file / 'report.html'}. "

@@ -7,7 +7,7 @@ import keras
 import numpy as np
 
 from keras_prunetrain.internals.callbacks import COUNTERS, resume_swapping
-from keras_prunetrain.saving.weights import Snapshot
+from keras_prunetrain.saving.weights import marked, record_of
 from keras_prunetrain.surgery.record import Record
 
 _STATEFUL = (
@@ -30,14 +30,15 @@ def absolute(stored: dict[str, Any], start: Record) -> Record:
     return kept.followed_by(*stored["plans"])
 
 
-def capture_weights(weights: Snapshot, start: Record, arrays: list[np.ndarray]) -> dict[str, Any]:
+def capture_weights(weights: Any, start: Record, arrays: list[np.ndarray]) -> dict[str, Any]:
     """Appends them to `arrays`, and returns where they are."""
     arrays.extend(weights)
-    return {"arrays": [len(arrays) - len(weights), len(arrays)], **relative(weights.record, start)}
+    record: Any = record_of(weights)
+    return {"arrays": [len(arrays) - len(weights), len(arrays)], **relative(record, start)}
 
 
-def restore_weights(stored: dict[str, Any], start: Record, arrays: list[np.ndarray]) -> Snapshot:
-    return Snapshot(arrays[slice(*stored["arrays"])], absolute(stored, start))
+def restore_weights(stored: dict[str, Any], start: Record, arrays: list[np.ndarray]) -> list[Any]:
+    return marked(arrays[slice(*stored["arrays"])], absolute(stored, start))
 
 
 def capture_callbacks(
@@ -47,7 +48,7 @@ def capture_callbacks(
 
     def entry(callback: Any) -> dict[str, Any]:
         state = {name: vars(callback)[name] for name in COUNTERS if name in vars(callback)}
-        if isinstance(weights := getattr(callback, "best_weights", None), Snapshot):
+        if record_of(weights := getattr(callback, "best_weights", None) or ()):
             state["best_weights"] = capture_weights(weights, start, arrays)
         return state
 

@@ -1,8 +1,13 @@
 """Bringing the state in a checkpoint of an earlier version up to the present one."""
 
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import astuple, replace
+from functools import wraps
 from typing import Any
 
+import keras
+
+from keras_prunetrain.internals.journal import overridden
 from keras_prunetrain.policy.timeline import Timeline
 from keras_prunetrain.settings import OTHER_BUDGETS
 
@@ -71,6 +76,17 @@ def _from_version_2(state: dict[str, Any]) -> dict[str, Any]:
         # A file didn't get the layer that Keras adds to EfficientNet for ImageNet's weights.
         earlier["as_imagenet"] = False
     return {**state, "identity": {**identity, EARLIER_DEFAULTS: earlier}}
+
+
+def building_as_then(
+    earlier: dict[str, Any], name: str, weights: str
+) -> AbstractContextManager[None]:
+    """In the block, `keras.applications` builds the network that a run with `earlier` began on."""
+    if earlier.get("as_imagenet", True):
+        return nullcontext()
+    make = getattr(keras.applications, name)
+    from_file = wraps(make)(lambda **options: make(**options | {"weights": weights}))
+    return overridden(keras.applications, **{name: from_file})
 
 
 def _from_version_1(state: dict[str, Any]) -> dict[str, Any]:

@@ -7,6 +7,7 @@ import os
 from pathlib import Path
 from typing import Any
 
+from keras_prunetrain.checks import local_path
 from keras_prunetrain.saving.files import write_text
 from keras_prunetrain.saving.formats import RUN_LOG
 from keras_prunetrain.saving.run_log_migration import from_version_1
@@ -118,7 +119,7 @@ def as_run_log(log: Any, source: str) -> dict:
 
 
 def _file(path: str | os.PathLike) -> Path:
-    file = Path(path).expanduser()
+    file = local_path("A run", path)
     return file / FILE_NAME if file.is_dir() else file
 
 

@@ -4,10 +4,13 @@ import json
 import math
 import os
 import warnings
-from collections.abc import Callable, Iterator
+import weakref
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from functools import partial
 from typing import Any
+
+import numpy as np
 
 from keras_prunetrain.graph.flatten import require_model
 from keras_prunetrain.internals.classes import OWNER
@@ -20,7 +23,10 @@ from keras_prunetrain.saving.stored_record import StoredRecord
 from keras_prunetrain.saving.stored_shapes import fits, plan_for_file
 from keras_prunetrain.surgery.architecture import Architecture
 from keras_prunetrain.surgery.history import history_of
-from keras_prunetrain.surgery.record import Record, digest
+from keras_prunetrain.surgery.record import Record, digest, shapes_of
+
+# By the `id` of an array that is alive.
+_RECORDS: dict[int, Record] = {}
 
 
 def load_weights(model: Any, path: str | os.PathLike[str]) -> Any:
@@ -46,25 +52,28 @@ def load_weights(model: Any, path: str | os.PathLike[str]) -> Any:
     return model
 
 
-class Snapshot(list):
-    """Weights that know their architecture, where shapes alone could mean two."""
+def marked(weights: list[Any], record: Record) -> list[Any]:
+    """Notes which architecture these very arrays are of, as shapes alone could mean two."""
+    for array in (array for array in weights if isinstance(array, np.ndarray)):
+        _RECORDS[id(array)] = record
+        weakref.finalize(array, _RECORDS.pop, id(array), None)
+    return weights
 
-    def __init__(self, weights: list[Any], record: Record) -> None:
-        super().__init__(weights)
-        self.record = record
 
-    def __reduce__(self) -> Any:
-        return list, (list(self),)
+def record_of(weights: Sequence[Any]) -> Record | None:
+    """The one that they were `marked` with, if they agree."""
+    records = {_RECORDS[id(array)] for array in weights if id(array) in _RECORDS}
+    return records.pop() if len(records) == 1 else None
 
 
 def get_weights(model: Any, stock: Callable[[], Any]) -> list[Any]:
-    return Snapshot(stock(), Architecture.record_of(model))
+    return marked(stock(), Architecture.record_of(model))
 
 
 def set_weights(model: Any, stock: Callable[[Any], None], weights: Any) -> None:
     if (owner := Architecture.of(model)) is None:
         return stock(weights)
-    record = getattr(weights, "record", None)
+    record = record_of(weights)
     if record is None or not record.extends(owner.first):
         record = owner.record_for(weights)
     change = None if record == owner.record else partial(owner.go_to, record)
@@ -114,8 +123,11 @@ def record_text(model: Any) -> str | None:
 
 
 @contextmanager
-def receiving(model: Any, text: str | None) -> Iterator[None]:
-    """Gives `model` the architecture in a file's note, for the weights that the block reads."""
+def receiving(model: Any, text: str | None, shapes: set[Any] | None) -> Iterator[None]:
+    """Gives `model` the architecture in a file's note, for the weights that the block reads.
+
+    If the block skips what doesn't match, `shapes` has those of the file's arrays.
+    """
     note, owner = StoredRecord.from_text(text) if text else None, Architecture.of(model)
     change = None
     if note is not None:
@@ -125,12 +137,35 @@ def receiving(model: Any, text: str | None) -> Iterator[None]:
             owner = Architecture.own(model, record if now == note.saved else None)
         if owner is not None and record.extends(owner.first) and record != owner.record:
             change = partial(owner.go_to, record)
+        elif shapes and record.plans and not (owner and record.extends(owner.first)):
+            owner = Architecture.own(model)
+            change = partial(_shrink_body, owner, record, shapes)
     is_old = note is None or note.version == 1
     with (
         _restoring(owner, change) if owner else nullcontext(),
         under_old_names(model) if is_old else nullcontext(),
     ):
         yield
+
+
+def _shrink_body(owner: Architecture, record: Record, shapes: set[Any]) -> None:
+    """Repeats another model's pruning on one with the same body, and a new head."""
+    model = owner.model
+    before = {id(x): tuple(x.shape) for x in model.weights}
+    if owner.record.plans == record.plans or shapes.issuperset(shapes_of(model.weights[:-2])):
+        return  # It has the body's shapes already.
+    try:
+        owner.go_to(Record(owner.first.dense, (*owner.first.plans, *record.plans)))
+        is_same = all(
+            x.shape in shapes or x.shape[-1:] == before[id(x)][-1:] for x in model.weights
+        )
+    except (LookupError, ValueError):
+        is_same = False
+    if not is_same:
+        raise ValueError(
+            f"The file is of a pruned model, and '{model.name}' differs from that in more than its "
+            "last layers. Load it into its own definition, and build the new model of its layers."
+        )
 
 
 @contextmanager

@@ -13,7 +13,7 @@ import numpy as np
 from keras_prunetrain.backends import Storage, sharing_kernels
 from keras_prunetrain.graph.stem import Size, Stem
 from keras_prunetrain.internals import optimizers
-from keras_prunetrain.internals.classes import OWNER
+from keras_prunetrain.internals.classes import OWNER, route_methods
 from keras_prunetrain.internals.journal import Journal, overridden
 from keras_prunetrain.internals.rewiring import forget_traces
 from keras_prunetrain.internals.strategy import strategy_of
@@ -80,6 +80,7 @@ class Architecture:
         self._open: tuple[Handles, Journal] | None = None
         self._is_visiting = False
         vars(model)[OWNER] = self
+        route_methods(model)
 
     @staticmethod
     def of(model: Any) -> "Architecture | None":

@@ -5,21 +5,23 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from keras.callbacks import EarlyStopping, ModelCheckpoint, ReduceLROnPlateau
+from keras.callbacks import EarlyStopping, ModelCheckpoint, OrbaxCheckpoint, ReduceLROnPlateau
 
 from keras_prunetrain.internals.callbacks import has_monitored, not_reducing, not_saving, save_now
 from keras_prunetrain.internals.journal import overridden
 
 
 class CallbackGate:
-    """The `EarlyStopping`, `ReduceLROnPlateau` and best-only `ModelCheckpoint` of one `fit`.
+    """The `EarlyStopping`, `ReduceLROnPlateau` and best-only checkpoint callbacks of one `fit`.
 
     They pass over each epoch before the cut, and start afresh with the first one after it.
     """
 
     def __init__(self, callbacks: Sequence[Any]) -> None:
         self._checkpoints = [
-            c for c in callbacks if isinstance(c, ModelCheckpoint) and c.save_best_only
+            c
+            for c in callbacks
+            if isinstance(c, ModelCheckpoint | OrbaxCheckpoint) and c.save_best_only
         ]
         self._stoppers = [c for c in callbacks if isinstance(c, EarlyStopping)]
         self._plateaus = [c for c in callbacks if isinstance(c, ReduceLROnPlateau)]

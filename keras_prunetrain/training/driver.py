@@ -17,7 +17,7 @@ from keras_prunetrain.backends import (
     worker_count,
     worker_index,
 )
-from keras_prunetrain.checks import check_integer
+from keras_prunetrain.checks import check_integer, local_path
 from keras_prunetrain.fit_spec import FitSpec
 from keras_prunetrain.internals.compatibility import require_tensorflow
 from keras_prunetrain.internals.journal import overridden
@@ -71,6 +71,7 @@ def fit(
     require_tensorflow("`keras_prunetrain.fit`", "pass a PruneTrainCallback to `model.fit`")
     check_integer("epochs", epochs, 1)
     check_integer("batch_size", batch_size, 1)
+    folder = None if checkpoint_dir is None else local_path("`checkpoint_dir`", checkpoint_dir)
     if not getattr(model, "compiled", False):
         raise ValueError("Call `model.compile(...)` before `keras_prunetrain.fit`.")
     strategy = model.distribute_strategy
@@ -95,8 +96,8 @@ def fit(
     verbose = verbose if worker_index(strategy) == 0 else 0
     run = _Phases(engine, [callback, *others], verbose)
     adapter_of(callback).use(engine)
-    if checkpoint_dir is not None:
-        run.use_checkpoints(Path(checkpoint_dir), run_config or {})
+    if folder is not None:
+        run.use_checkpoints(folder, run_config or {})
     run.train(source, held_out)
     return model.history
 

@@ -2,15 +2,14 @@
 
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import keras
 
-from keras_prunetrain.backends import Feed, loop_functions, worker_count
+from keras_prunetrain.backends import Feed, loop_functions, release_aside, worker_count
 from keras_prunetrain.fit_spec import FitSpec
 from keras_prunetrain.graph.flatten import require_model
-from keras_prunetrain.internals.callbacks import printing_whole_numbers
 from keras_prunetrain.internals.compatibility import require_tensorflow
 from keras_prunetrain.internals.strategy import strategy_of
 from keras_prunetrain.internals.tasks import with_preprocessing
@@ -44,6 +43,7 @@ class FitAdapter:
         self.pool: Pool | None = None
         self._engine: Engine | None = None
         self._callbacks: Any = None
+        self._iterator: Any = None
         self._is_training = self._is_last = False
 
     def engine_for(self, model: Any, spec: FitSpec, feed: Feed | None = None) -> Engine:
@@ -86,6 +86,7 @@ class FitAdapter:
         params, quota = self._callbacks.params, self._model.steps_per_execution
         is_first, self._batches = not self._batches, self._batches + quota
         self._is_last = params.get("steps") is not None and self._batches >= params["steps"]
+        self._move_on_to(iterator)
         try:
             if (engine := self._engine) is None:
                 engine = self._start(iterator, quota)
@@ -105,6 +106,11 @@ class FitAdapter:
             self._is_last = True
             self._patches.lend(self._before_validation())
             raise
+
+    def _move_on_to(self, iterator: Any) -> None:
+        earlier, self._iterator = self._iterator, iterator
+        if earlier is not iterator:
+            release_aside(earlier)
 
     def _start(self, iterator: Any, quota: int) -> Engine:
         """Only the first batches show the batch size, and the length of a short stream."""
@@ -149,10 +155,7 @@ class FitAdapter:
     @contextmanager
     def _judging_epoch(self) -> Iterator[None]:
         self.finish_training()  # Without validation, the epoch's rebuild is still to come.
-        with self._judging(), ExitStack() as stack:
-            for callback in self._callbacks.callbacks:
-                if type(callback) is keras.callbacks.ProgbarLogger:
-                    stack.enter_context(printing_whole_numbers(callback, ("params", "batch_size")))
+        with self._judging():
             yield
 
     @contextmanager
@@ -179,6 +182,7 @@ class FitAdapter:
 
     def end_fit(self, logs: dict[str, Any]) -> None:
         engine, self._engine = self._engine, None
+        self._move_on_to(None)
         if engine is not None:
             # Under the paper's rule, a run may be stopped before its first rebuild.
             is_dense = engine.policy.cost == engine.policy.dense

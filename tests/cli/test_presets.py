@@ -84,3 +84,16 @@ def test_a_mobilenets_grouped_convolutions_are_exported_as_depthwise(photos, tmp
     nodes = [*graph.node, *(node for f in graph.library.function for node in f.node_def)]
     assert sum(node.op == "DepthwiseConv2dNative" for node in nodes) == 11
     assert not any(node.attr["_XlaMustCompile"].b for node in nodes)
+
+
+def test_a_backbone_that_was_saved_alone_gets_standardized_pixels(photos, tmp_path):
+    backbone = hub.models.ResNetBackbone([64], [3], [64], [1], [1], "basic_block")
+    backbone.save_to_preset(str(tmp_path / "preset"))
+    flags = options.parse([f"--model={tmp_path / 'preset'}", "--precision=float32"])
+    data = load_data(str(photos), image_size=16)
+    with pytest.warns(UserWarning, match="how its pixels were scaled"):
+        model = Origin(flags).start(data).model
+    x = next(iter(data.test(2)))[0].numpy()
+    expected = np.mean(backbone((x - data.mean) / data.std), (1, 2))
+    features = keras.Model(model.input, model.layers[-1].input)(x)
+    np.testing.assert_allclose(features, expected, atol=1e-4)

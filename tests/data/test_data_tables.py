@@ -333,3 +333,19 @@ def test_a_long_table_in_windows_1252(names, tmp_path):
     rows = "".join(f"{n % 4 + 1},{names[n % 2]}\r\n" for n in range(400))
     root = make(tmp_path, {"a.csv": rows.replace(",", ".png,").encode("cp1252")})
     assert load_data(root).class_names == names
+
+
+def test_a_table_in_each_splits_folder(tmp_path):
+    """As Roboflow exports it. The splits use the same names, with other labels."""
+    rows = ["filename, cat, dog", *(f"00{n}.png, {n % 2}, {1 - n % 2}" for n in range(1, 5))]
+    tables = {"train/_classes.csv": rows, "valid/_classes.csv": ["filename, dog, cat", *rows[1:]]}
+    data = load_data(make(tmp_path, tables, ("train", "valid")))
+    assert labels(data, data.train(9)) == {10: "cat", 20: "dog", 30: "cat", 40: "dog"}
+    assert labels(data, data.test(9)) == {11: "dog", 21: "cat", 31: "dog", 41: "cat"}
+
+
+@pytest.mark.parametrize("name", ["", "labels/labels.csv"])
+def test_a_folder_of_labels_beside_one_of_images(name, tmp_path):
+    (tmp_path / "labels").mkdir()
+    make(tmp_path, {"labels/labels.csv": ROWS})
+    assert labels(load_data(str(tmp_path / name))) == EXPECTED

@@ -3,6 +3,7 @@
 import os
 import signal
 import threading
+from types import SimpleNamespace
 
 import jax
 import keras
@@ -10,8 +11,10 @@ import numpy as np
 import pytest
 
 from keras_prunetrain import PruneTrainCallback
+from keras_prunetrain.backends.jax import stepper
 from keras_prunetrain.backends.jax.feed import Feed
 from keras_prunetrain.backends.jax.stepper import Stepper
+from keras_prunetrain.training.callback import adapter_of
 from tests.helpers import LOSS, assert_same_weights, chain, images, residual
 
 X, Y = images(200)
@@ -170,3 +173,24 @@ def test_ctrl_c_within_a_step_loses_no_weight(ctrl_c):
         model.fit(data, steps_per_epoch=10**4, callbacks=callbacks, shuffle=False, verbose=0)
     assert int(model.optimizer.iterations) > 3
     assert all(np.isfinite(weight).all() for weight in model.get_weights())
+
+
+@pytest.mark.skipif(not hasattr(keras.config, "set_x64_mode"), reason="It is new in Keras 3.16.")
+def test_labels_of_64_bits():
+    before = keras.config.x64_mode()
+    keras.config.set_x64_mode("explicit_x64")
+    try:
+        x, y = images(32)
+        logs = chain().fit(x, y.astype("int64"), 8, callbacks=[PruneTrainCallback()], verbose=0)
+    finally:
+        keras.config.set_x64_mode(before)
+    assert logs.history["flops_ratio"][-1] <= 0.5
+
+
+def test_a_steps_time_includes_the_wait_for_the_device(monkeypatch):
+    """The clock moves only in a wait, as if the device did all the work."""
+    now, wait = [0.0], jax.block_until_ready
+    monkeypatch.setattr(stepper, "time", SimpleNamespace(perf_counter=lambda: now[0]))
+    monkeypatch.setattr(jax, "block_until_ready", lambda x: (now.insert(0, now[0] + 1), wait(x))[1])
+    chain().fit(*images(32), 8, callbacks=[callback := PruneTrainCallback()], verbose=0)
+    assert 0.25 <= adapter_of(callback).run.recorder.log["epochs"][0]["step_seconds"] <= 1

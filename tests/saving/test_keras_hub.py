@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 import tensorflow as tf
 
-from keras_prunetrain import PruneTrainCallback, analyze, preview, prune
+from keras_prunetrain import PruneTrainCallback, analyze, export_model, preview, prune
 from keras_prunetrain.data.bundled import read_sample
+from keras_prunetrain.exporting.runtimes import open_file
 from tests.helpers import finish, start
 from tests.pretrained import as_trained
 from tests.saving import ways_out
@@ -187,3 +188,13 @@ def test_a_text_task_is_pruned_and_previewed_from_sentences():
     as_trained(task)
     shown = preview(task, [{"target_flops": 0.75}], round_to=1, data=(texts, np.ones(len(texts))))
     assert all(0 <= row.metric <= 1 for row in shown.rows)
+
+
+@pytest.mark.parametrize("kind", ["litert", "litert_int8", "onnx", "saved_model"])
+def test_a_text_task_is_exported_from_sentences(kind, tmp_path):
+    task, texts = bert(), list(TEXTS) * 4
+    data = texts, [n % 2 for n in range(len(texts))]
+    result = export_model(task, tmp_path / "model", kind, data=data, tolerance=0.05)
+    tokens = {name: np.asarray(x) for name, x in task.preprocessor(texts[:1]).items()}
+    outputs = open_file(result.path, kind)(tokens)["output_0"]
+    np.testing.assert_allclose(outputs, task(tokens), atol=0.05 if "int8" in kind else 1e-5)

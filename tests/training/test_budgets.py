@@ -170,10 +170,3 @@ def test_the_report_has_the_accuracy_before_the_cut(tmp_path):
         assert text in path.read_text()
     write_report(train(network(), 1), path)
     assert "before the cut" not in path.read_text()
-
-
-@pytest.mark.parametrize("verbose", [1, 2])
-def test_the_progress_bar_has_whole_numbers(verbose, capsys):
-    (model := network()).fit(X, Y, 16, verbose=verbose, callbacks=[PruneTrainCallback()])
-    assert f"params: {model.count_params():,} - batch_size: 16 - " in capsys.readouterr().out
-    assert model.history.history["params"] == [model.count_params()]

@@ -1,8 +1,11 @@
 import csv
+import queue
+import threading
 
 import keras
 import numpy as np
 import pytest
+import tensorflow as tf
 from keras import callbacks as stock
 
 from keras_prunetrain import PruneTrainCallback, fit
@@ -74,3 +77,18 @@ def test_a_run_stopped_before_the_budget_is_not_cut():
 def test_backup_and_restore_is_refused(tmp_path):
     with pytest.raises(ValueError, match="keras_prunetrain.fit"):
         train("last", chain(), [PruneTrainCallback(), stock.BackupAndRestore(tmp_path)], 1)
+
+
+@pytest.mark.tensorflow
+def test_each_epochs_pipeline_is_ended_in_another_thread(monkeypatch):
+    """Its autotuner may take a minute to notice. Here, ending it takes until `fit` has returned."""
+    has_returned, ended, stock = threading.Event(), queue.Queue(), tf.raw_ops.MakeIterator
+
+    def slowly(**arguments):
+        was_in_time = has_returned.wait(60)
+        ended.put((stock(**arguments), was_in_time)[1])
+
+    monkeypatch.setattr(tf.raw_ops, "MakeIterator", slowly)
+    chain().fit(*images(16), 8, 2, callbacks=[PruneTrainCallback()], verbose=0)
+    has_returned.set()
+    assert ended.get(timeout=60) and ended.get(timeout=60)

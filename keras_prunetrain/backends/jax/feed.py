@@ -19,9 +19,7 @@ def example_count(data: Any) -> int:
 def form_of(data: Any, start: int = 0) -> Any:
     """Its structure and types, and its shapes from the axis `start` on."""
     arrays, structure = jax.tree.flatten(data)
-    return structure, tuple(
-        (x.shape[start:], jax.dtypes.canonicalize_dtype(x.dtype)) for x in arrays
-    )
+    return structure, tuple((x.shape[start:], jax.typeof(x).dtype) for x in arrays)
 
 
 @partial(jax.jit, static_argnums=2)
@@ -142,7 +140,7 @@ class Feed(Lookahead):
         """The spec of a batch of `size`."""
 
         def spec(x: Any) -> Any:
-            shape, dtype = (size, *x.shape[1:]), jax.dtypes.canonicalize_dtype(x.dtype)
+            shape, dtype = (size, *x.shape[1:]), jax.typeof(x).dtype
             return jax.ShapeDtypeStruct(shape, dtype, sharding=x.sharding if is_shared else None)
 
         is_shared = keras.distribution.distribution() is not None

@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from keras_prunetrain.backends.jax.fading import silence
 from keras_prunetrain.backends.jax.features import SplitModel, forward_kernels, scorer, try_out
 from keras_prunetrain.backends.jax.feed import Feed
 from keras_prunetrain.backends.jax.kernels import fast_kernels
@@ -27,6 +26,10 @@ class Storage:
 
     def retire(self, functions: list[Any]) -> None:
         pass
+
+
+def release_aside(iterator: Any) -> None:
+    """Keras hands over plain Python iterators here."""
 
 
 def gpus() -> list[Any]:

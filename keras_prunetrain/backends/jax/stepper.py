@@ -16,7 +16,7 @@ import numpy as np
 
 from keras_prunetrain.backends.jax.feed import Feed, example_count, form_of
 from keras_prunetrain.backends.jax.train_step import train_step
-from keras_prunetrain.backends.step import Step, StepInputs
+from keras_prunetrain.backends.step import Step, StepInputs, rate_scale_for
 from keras_prunetrain.backends.stepper import BaseStepper
 from keras_prunetrain.internals.jax_loop import state_variables, store, stored
 from keras_prunetrain.internals.optimizers import accumulation_cycle, schedule_counters
@@ -29,7 +29,7 @@ class Stepper(BaseStepper):
 
     def __init__(self, model: Any, feed: Feed, size: BatchSize) -> None:
         super().__init__(model, size)
-        self._feed = feed
+        self._feed, self._untimed = feed, 0
 
     def _use(self, step: Step) -> None:
         optimizer = self._model.optimizer
@@ -59,6 +59,7 @@ class Stepper(BaseStepper):
         return jax.device_put(np.array(values, "float32"), self._everywhere)
 
     def read(self, progress: Progress) -> None:
+        self._note_time()
         progress.examples, progress.schedule_lag = int(self.expected), self._lag
         if self._scores is not None:
             self._scores.values = np.array(self._totals, float)
@@ -76,11 +77,7 @@ class Stepper(BaseStepper):
         """Those of `train_step`, and the schedule's lag after it."""
         inputs, base, count = self._inputs, self._size.base, example_count(data)
         before, after, lag, due = self.expected, self.expected + count, self._lag, 0
-        scale = 1.0
-        if inputs.batch_size > base:
-            # A short batch gets a part of the scale, by the power law through the full one.
-            growth = min(max(count, base), inputs.batch_size) / base
-            scale = inputs.rate_scale ** math.log(growth, inputs.batch_size / base)
+        scale = rate_scale_for(count, base, inputs, np)
         if self._cycle is not None:
             # Schedules move on by the steps that the starting size would have taken, in whole
             # cycles of gradient accumulation.
@@ -111,7 +108,9 @@ class Stepper(BaseStepper):
         return self._programs[form]
 
     def run(self, until: float, singly: bool) -> bool:
-        feed, size, started = self._feed, self._size, time.perf_counter()
+        feed, size = self._feed, self._size
+        if not self._untimed:
+            self._started = time.perf_counter()
         is_regrouped = size.current != size.incoming or feed.has_rest
         if (data := feed.next(size.current if is_regrouped else None)) is None:
             return False
@@ -133,8 +132,17 @@ class Stepper(BaseStepper):
                 return True
         self._lag, self.expected = lag, self.expected + example_count(data)
         size.is_proven |= size.current == size.base or example_count(data) >= size.current
-        self.times.append((time.perf_counter() - started, 1))
+        self._untimed += 1
+        if len(self.times) < 2:  # The first has the compiling, which the second shows up.
+            self._note_time()
         return True
+
+    def _note_time(self) -> None:
+        """A step is only queued by its call, so the steps between two waits share their time."""
+        if self._untimed:
+            jax.block_until_ready((self.logs, stored(self._variables)))
+            self.times.append((time.perf_counter() - self._started, self._untimed))
+            self._untimed = 0
 
     def _take(self, arguments: tuple[Any, ...]) -> None:
         program = self._program(arguments)

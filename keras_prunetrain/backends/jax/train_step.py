@@ -4,18 +4,16 @@ import warnings
 from contextlib import ExitStack
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import keras
 
 from keras_prunetrain.backends.faded_norms import fading_norms
-from keras_prunetrain.backends.jax.fading import fade
+from keras_prunetrain.backends.fading import faded, gradient_products
 from keras_prunetrain.backends.jax.kernels import fast_kernels
 from keras_prunetrain.backends.step import Step
 from keras_prunetrain.internals import optimizers
 from keras_prunetrain.internals.jax_loop import state_variables
 from keras_prunetrain.internals.journal import overridden
-from keras_prunetrain.policy.switches import Switches
 
 
 def train_step(
@@ -39,7 +37,8 @@ def train_step(
         given = {**now, **dict(zip(keys, weights, strict=True))}
         if switches is not None:
             with keras.StatelessScope(list(zip(groups[2], slots, strict=True))):
-                products.append(_products(switches, by_id, given) / model.optimizer.scale_loss(1.0))
+                own = gradient_products(switches, by_id, lambda v: given[id(v)])
+                products.append(own / model.optimizer.scale_loss(1.0))
         grads = [None if key in frozen else by_id.get(key) for key in targets]
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Gradients do not exist")
@@ -58,20 +57,10 @@ def train_step(
         logs, state = model.train_step(tuple([now[id(v)] for v in each] for each in groups), data)
     now = dict(zip(order, (value for group in state for value in group), strict=True))
     if switches is not None:
-        fade(switches, masks, factor, now)
+        now |= {id(v): x for v, x in faded(switches, masks, factor, lambda v: now[id(v)])}
         squares = sum(products, jnp.zeros(switches.length)) ** 2
         # A step whose gradients overflowed adds nothing.
         scores += jnp.where(jnp.isfinite(squares.sum()), score_weight * squares, 0)
     for counter in optimizers.schedule_counters(model.optimizer):
         now[id(counter)] += catch_up.astype(counter.dtype)
     return [now[key] for key in order], scores, logs
-
-
-def _products(switches: Switches, gradients: dict[int, Any], values: dict[int, Any]) -> Any:
-    """Gradient times weight, summed by slot: the loss's first-order change if it were silenced."""
-    parts = [jnp.zeros(0)]
-    for binding in switches.bindings:
-        key = id(binding.variable)
-        product = (gradients.get(key, 0) * values[key]).astype("float32")
-        parts.append(product.sum(tuple(binding.other_axes)).ravel())
-    return jax.ops.segment_sum(jnp.concatenate(parts), switches.slots, switches.length)

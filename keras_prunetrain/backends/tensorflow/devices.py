@@ -1,5 +1,6 @@
 """What the local GPUs report."""
 
+from contextlib import suppress
 from typing import Any
 
 import tensorflow as tf
@@ -14,9 +15,12 @@ def gpus() -> list[str]:
 def take_peak_memory(strategy: Any) -> float:
     """The most bytes in use on any GPU since the last call. All workers must call it.
 
-    Without a GPU it is 0, as a CPU's figure would include the data.
+    It is 0 if the allocator keeps no such figure. So it is on a CPU, where it would count the data.
     """
-    peaks = [tf.config.experimental.get_memory_info(name)["peak"] for name in gpus()]
+    peaks = []
     for name in gpus():
-        tf.config.experimental.reset_memory_stats(name)
+        with suppress(ValueError, tf.errors.OpError):
+            peak = tf.config.experimental.get_memory_info(name)["peak"]
+            tf.config.experimental.reset_memory_stats(name)
+            peaks.append(peak)
     return float(gather(strategy, max(peaks, default=0)).max())

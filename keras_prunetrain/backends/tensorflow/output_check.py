@@ -142,6 +142,11 @@ def _infer(layer: Any, args: Any, kwargs: dict[str, Any]) -> Any:
 
 
 def _quietly(code: Callable[[], Any]) -> Any:
-    """Runs eagerly, and changes no variable."""
-    with warnings.catch_warnings(action="ignore"), keras.StatelessScope():
-        return code()
+    """Runs eagerly, and changes no variable. A GPU's TF32 would round by most of the tolerance."""
+    was_rounding = tf.config.experimental.tensor_float_32_execution_enabled()
+    tf.config.experimental.enable_tensor_float_32_execution(False)
+    try:
+        with warnings.catch_warnings(action="ignore"), keras.StatelessScope():
+            return code()
+    finally:
+        tf.config.experimental.enable_tensor_float_32_execution(was_rounding)

@@ -8,17 +8,17 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
+import keras
 import tensorflow as tf
 
 from keras_prunetrain.backends.faded_norms import fading_norms
-from keras_prunetrain.backends.step import Step, StepInputs
+from keras_prunetrain.backends.fading import faded, gradient_products
+from keras_prunetrain.backends.step import Step, StepInputs, rate_scale_for
 from keras_prunetrain.backends.tensorflow.batches.parts import Batch, example_count
-from keras_prunetrain.backends.tensorflow.fading import fade
 from keras_prunetrain.backends.tensorflow.kernels import fast_kernels, fast_updates
 from keras_prunetrain.backends.tensorflow.private.functions import methods_inlined
 from keras_prunetrain.backends.tensorflow.private.gradients import releasing_custom_gradients
 from keras_prunetrain.backends.tensorflow.replicas import on_replicas
-from keras_prunetrain.backends.tensorflow.scoring import add_squares, gradient_products
 from keras_prunetrain.internals import optimizers
 from keras_prunetrain.internals.journal import overridden
 from keras_prunetrain.internals.trainer import not_training
@@ -27,6 +27,10 @@ from keras_prunetrain.internals.trainer import not_training
 def on_device(inputs: StepInputs) -> StepInputs:
     types = ("float32", "float32", "float32", "bool", "bool", "float64", "float64", "float32")
     return StepInputs(*map(tf.constant, inputs, types))
+
+
+def _read(variable: Any) -> Any:
+    return tf.convert_to_tensor(variable.value)
 
 
 class StepTotals(NamedTuple):
@@ -63,10 +67,14 @@ class TrainStep(Step):
 
             def fade_further() -> None:
                 left = tf.maximum(inputs.fade_end - examples, 0)
-                fade(switches, inputs.masks, tf.cast(left / (left + count), "float32"))
+                factor = tf.cast(left / (left + count), "float32")
+                for variable, value in faded(switches, inputs.masks, factor, _read):
+                    variable.value.assign(value, read_value=False)
 
             tf.cond(inputs.fades, fade_further, lambda: None)
-            scores = add_squares(scores, products)
+            # A step whose gradients overflowed adds nothing.
+            squares = tf.square(tf.cast(products, "float64"))
+            scores = tf.where(tf.math.is_finite(tf.reduce_sum(squares)), scores + squares, scores)
         return logs, StepTotals(examples, self._catch_up(inputs, totals, examples), scores)
 
     def _norms(self, inputs: StepInputs, totals: StepTotals) -> AbstractContextManager[None]:
@@ -87,7 +95,7 @@ class TrainStep(Step):
                 targets = trainable_variables or optimizers.targets(optimizer)
                 by_id = dict(zip(map(id, targets), grads, strict=True))
                 loss_scale = optimizer.scale_loss(tf.ones(()))
-                measure = partial(gradient_products, switches, by_id)
+                measure = partial(gradient_products, switches, by_id, _read)
                 products = tf.cond(inputs.scores, measure, lambda: tf.zeros(switches.length))
                 replica.products += products / loss_scale
             return apply(grads, trainable_variables)
@@ -107,14 +115,11 @@ class TrainStep(Step):
             yield
 
     def _rate_scale(self, inputs: StepInputs, batch: Batch, base: int) -> Any:
-        """A short batch gets a part of the scale, by the power law through the full one."""
         replicas = self.model.distribute_strategy.num_replicas_in_sync
         size = tf.cast(sum(example_count(part.data) for part in batch), "float32")
         if replicas > len(batch):  # Workers must agree, and don't know each other's shares yet.
             size = inputs.batch_size
-        growth = tf.clip_by_value(size, base, inputs.batch_size) / base
-        part = tf.math.divide_no_nan(tf.math.log(growth), tf.math.log(inputs.batch_size / base))
-        return inputs.rate_scale**part
+        return rate_scale_for(size, base, inputs, keras.ops)
 
     def _catch_up(self, inputs: StepInputs, totals: StepTotals, examples: Any) -> Any:
         """Moves schedules on by the further steps that the starting batch size would have taken.

@@ -140,3 +140,21 @@ def _spread_and_convolve(upstream: Any, kernel: Any, sides: Any, margins: Any) -
     padded = tf.pad(spread, [[0, 0], *([a, max(b, 0)] for a, b in edges), [0, 0]])
     result = tf.nn.depthwise_conv2d(padded, tf.reverse(kernel, [0, 1]), [1] * 4, "VALID")
     return result[:, : sides[0][0], : sides[1][0]] if min(b for _, b in edges) < 0 else result
+
+
+def plain_grouped_convolutions(layers: list[Any]) -> ExitStack:
+    """Keras wraps each grouped convolution in an XLA function, which tf2onnx can't open."""
+    stack = ExitStack()
+    for layer in layers:
+        if type(layer) is keras.layers.Conv2D and layer.groups > 1:
+            stack.enter_context(overridden(layer, convolution_op=partial(_grouped, layer)))
+    return stack
+
+
+def _grouped(layer: Any, inputs: Any, kernel: Any) -> Any:
+    if is_grouped_by_channel(layer):  # Runtimes have far faster kernels for the depthwise form.
+        return as_depthwise(layer, inputs, kernel)
+    options = layer.strides, layer.padding, layer.data_format, layer.dilation_rate
+    axis = -1 if layer.data_format == "channels_last" else 1
+    parts = tf.split(inputs, layer.groups, axis), tf.split(kernel, layer.groups, -1)
+    return tf.concat([keras.ops.conv(x, k, *options) for x, k in zip(*parts, strict=True)], axis)
