@@ -43,6 +43,7 @@ def export(run: FinishedRun, flags: Any, data: ImageData, dense: Any = None) -> 
         model = keras.models.load_model(source, compile=False)
     # The one that is likeliest to fail comes last, so that it costs no other.
     for kind in sorted(flags.export, key=lambda kind: kind.count("_")):
+        print(f"Exporting to {kind}, and checking the file ...", flush=True)
         is_limited = run.identity.get(identity.BUDGETS_FORMAT) == kind
         budgets = log.get("measured_budgets", {}) if is_limited else {}
         result, form = _write(run, model, kind, data, flags.int8_tolerance, budgets)

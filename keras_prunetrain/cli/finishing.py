@@ -45,6 +45,7 @@ def about(flags: Any, folder: Path, data: ImageData) -> dict[str, str]:
 
 
 def finish(flags: Any, folder: Path, model: Any, data: ImageData, log: dict[str, Any]) -> None:
+    print("Saving the model, and scoring the saved file ...", flush=True)
     ownership.claim(folder, ownership.AT_THE_END)
     ownership.delete(folder, ownership.SAVED_MODEL)  # A failed write leaves TensorFlow's drafts.
     keras.config.set_dtype_policy("float32")

@@ -27,6 +27,7 @@ def rehearse_exports(
         shutil.rmtree(left)
     if not (formats or saved_model):
         return
+    print("Trying the export before training ...", flush=True)
     with writing(folder), tempfile.TemporaryDirectory(prefix=_SCRATCH, dir=folder) as scratch:
         with converting("float32"):
             portable = portable_copy(model)

@@ -4,6 +4,8 @@ import concurrent.futures
 import dataclasses
 import math
 import os
+import sys
+import time
 from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
 
@@ -26,6 +28,7 @@ MIXED_SIZE_LIMIT = 64
 # Images that share one size keep it, up to this side. Larger ones come from a camera.
 NATIVE_SIZE_LIMIT = 512
 THREADS = min(os.cpu_count() or 1, 16)
+PROGRESS_SECONDS = 20
 _SAMPLE_IMAGES = 1024
 _SAMPLE_VALUES = 2**25
 
@@ -200,7 +203,11 @@ def _visit(
         with split.open(position) as image:
             return function(image)
 
+    said = time.monotonic()
     with concurrent.futures.ThreadPoolExecutor(threads) as pool:
         for start in range(0, len(positions), 256):
+            if time.monotonic() - said >= PROGRESS_SECONDS:
+                print(f"  {start:,} of {len(positions):,} images", file=sys.stderr, flush=True)
+                said = time.monotonic()
             chunk: Iterable[int] = positions[start : start + 256]
             yield from pool.map(apply, chunk) if threads > 1 else map(apply, chunk)

@@ -15,6 +15,9 @@ from keras_prunetrain.settings import Settings
 from keras_prunetrain.surgery.architecture import Architecture
 from keras_prunetrain.surgery.assigning import assigning
 
+# From this cost on, a pass over a move's examples takes seconds on a CPU.
+SLOW_MACS = 1e8
+
 
 class RebuildFailed(Exception):
     """The engine has said why, and the policy has started over or halted."""
@@ -56,6 +59,11 @@ class Scene:
     @property
     def model(self) -> Any:
         return self.architecture.model
+
+    def announce(self, work: str) -> None:
+        """Says what comes next, where that takes long enough for the user to wonder."""
+        if self.policy.dense.macs >= SLOW_MACS:
+            self.recorder.say(f"{work} ...")
 
     def assigning(
         self, values: Sequence[tuple[Any, Any]], undoes: bool = False

@@ -34,6 +34,7 @@ class FittedHead(Move):
         scene, graph, started = self.scene, self.policy.graph, time.perf_counter()
         if self.policy.halted or (head := find_head(graph)) is None:
             return
+        scene.announce("fitting the new head")
         draw, sample = judge.draw(), judge.sample
         with judge.together():
             if not head.is_surely_new and sample.lacks_classes:

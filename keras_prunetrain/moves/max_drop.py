@@ -18,6 +18,7 @@ from keras_prunetrain.moves.redundant_cut import RedundantCut
 from keras_prunetrain.policy.objective import WEIGHT_BYTES
 from keras_prunetrain.policy.plan import Plan
 from keras_prunetrain.policy.rounds import ADVICE, Rounds
+from keras_prunetrain.saving.weights import record_of
 from keras_prunetrain.surgery.record import fingerprint
 
 # The smallest network that passes has usually had luck with the validation data. So its drop must
@@ -129,7 +130,7 @@ class MaxDrop(RedundantCut):
         if holds := self._holds():
             self.kept = scene.model.get_weights()
         if goes_back := rounds.judge(
-            position, holds, self.kept.record != scene.architecture.record
+            position, holds, record_of(self.kept) != scene.architecture.record
         ):
             self._go_back()
         if holds or goes_back:
@@ -164,7 +165,7 @@ class MaxDrop(RedundantCut):
         return f"{size / 1e6:.3g} MB"
 
     def _go_back(self) -> None:
-        self.scene.architecture.in_budget = self.kept.record
+        self.scene.architecture.in_budget = record_of(self.kept)
         self.scene.model.set_weights(self.kept)
         self.scene.recorder.say(f"back to the last network that held, of {self._size()}")
         self.scene.follow()

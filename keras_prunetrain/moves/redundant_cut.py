@@ -58,6 +58,7 @@ class RedundantCut(Move):
         if self.policy.silenced:
             raise Doubt("the last cut waits for `prune_epoch`")
         examples = self._examples or CutExamples.of_fit(scene.judge())
+        scene.announce("looking for channels that others can stand in for")
         scene.settle()
         return Redundancy(graph, examples, scene.settings.fast_step, find_head(graph) is not None)
 

@@ -53,6 +53,7 @@ class SmallerImages(Move):
         stem, sizes = found
         if not sizes:
             raise Doubt("the model takes any size, and no simple ratio suits these")
+        self.scene.announce("trying smaller images")
         draw = judge.draw(TRIAL_EXAMPLES)
         full = cache(partial(judge.score_features, graph, draw))
         doubt = Doubt("smaller ones change the features too much")

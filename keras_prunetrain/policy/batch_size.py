@@ -1,6 +1,7 @@
 """The one owner of the batch size, and what its growth does to the learning rate."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import keras
@@ -24,6 +25,7 @@ class BatchSize:
         dense: The cost of the model before any pruning.
         from_source: Whether the data is asked for a new size at the next epoch. If not, its
             batches are regrouped at once.
+        workspace: As for `Memory`.
 
     Attributes:
         incoming: The size of the batches that the data delivers.
@@ -31,7 +33,13 @@ class BatchSize:
     """
 
     def __init__(
-        self, settings: Settings, model: Any, base: int, dense: Cost, from_source: bool
+        self,
+        settings: Settings,
+        model: Any,
+        base: int,
+        dense: Cost,
+        from_source: bool,
+        workspace: Callable[[int], float] = lambda size: 0.0,
     ) -> None:
         if settings.max_batch_size is not None and settings.max_batch_size < base:
             raise ValueError(
@@ -40,7 +48,7 @@ class BatchSize:
             )
         self.base = self.incoming = self._next = base
         self.is_proven = False
-        self.memory = Memory(model, settings.memory_limit, dense, base)
+        self.memory = Memory(model, settings.memory_limit, dense, base, workspace)
         self._sizes = [base]
         self._settings, self._from_source = settings, from_source
         is_free = settings.grow_batch and all(

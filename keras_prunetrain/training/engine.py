@@ -19,6 +19,7 @@ from keras_prunetrain.backends import (
     silence,
     take_peak_memory,
     worker_count,
+    workspace,
 )
 from keras_prunetrain.fit_spec import FitSpec
 from keras_prunetrain.internals.garbage import collector_paused
@@ -84,7 +85,9 @@ class Engine:
         self.policy = self.run.policy_for(graph, spec)
         self.moves = MoveList(self._scene() if settings.has_budget else None)
         take_peak_memory(strategy_of(model))
-        self.size = BatchSize(settings, model, spec.batch_size, self.run.dense, spec.from_source)
+        self.size = BatchSize(
+            settings, model, spec.batch_size, self.run.dense, spec.from_source, self._workspace
+        )
         self.run.log_change(self.policy.cost, None)
         self.run.recorder.open_fit(epochs.start, self._cost_entry())
         descends = self.policy.stage or settings.max_drop is not None
@@ -98,6 +101,9 @@ class Engine:
         self._evaluation: Evaluation | None = None
         self._until: float | None = None
         self._is_new = True
+
+    def _workspace(self, batch_size: int) -> float:
+        return workspace(self.policy.graph, batch_size) if self.settings.fast_step else 0.0
 
     def _scene(self) -> Scene:
         run = self.run

@@ -25,10 +25,10 @@ def two_gpus(monkeypatch):
     monkeypatch.setattr(tf.config.experimental, "get_device_details", lambda gpu: details)
 
 
-def test_without_a_gpu_the_line_names_the_extra(mirrored, monkeypatch):
+def test_without_a_gpu_the_line_says_what_to_install(mirrored, monkeypatch):
     monkeypatch.setattr(tf.config, "list_physical_devices", lambda kind: [])
     line = devices.describe_devices(tf.distribute.get_strategy())
-    assert line.startswith("Devices: CPU. TensorFlow finds no GPU.") and "[gpu]" in line
+    assert line.startswith("Devices: CPU. TensorFlow finds no GPU.") and "[and-cuda]" in line
     assert devices.describe_devices(mirrored).startswith("Devices: CPU, as 2 logical devices.")
 
 

@@ -135,7 +135,7 @@ def test_unusable_pipeline_arguments_are_explained(data, monkeypatch):
     with pytest.raises(DataError, match="shard"):
         data.train(4, shard=(2, 2))
     monkeypatch.setitem(sys.modules, "keras_cv", None)
-    with pytest.raises(DataError, match="`cv` extra"):
+    with pytest.raises(DataError, match="pip install keras-cv"):
         data.check_augment("mixup")
 
 

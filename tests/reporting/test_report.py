@@ -64,7 +64,7 @@ def drawn(monkeypatch):
 
 def test_a_report_holds_every_part_and_needs_nothing_else(report):
     log = made_up_run()
-    page = report(log)
+    page = report(log, devices=4)
     assert log == made_up_run()
     for expected in [
         "Validation accuracy 75.0%",
@@ -87,7 +87,7 @@ def test_a_report_holds_every_part_and_needs_nothing_else(report):
 
 
 def test_the_curves_plot_the_logged_values(report, drawn):
-    report(made_up_run(epochs=3, rebuilds=[(0.5, 0.5), (2, 0.25)]))
+    report(made_up_run(epochs=3, rebuilds=[(0.5, 0.5), (2, 0.25)]), devices=4)
     flops = drawn["Inference FLOPs"][0]
     assert (flops.x, flops.y) == ([0, 0.5, 1, 2, 3], [8e7, 4e7, 4e7, 2e7, 2e7])
     own, dense = drawn["Training FLOPs"]
@@ -100,11 +100,15 @@ def test_the_curves_plot_the_logged_values(report, drawn):
     assert drawn["Communication per epoch"][0].y[0] == pytest.approx(1.5 * 7.5e6)
 
 
-@pytest.mark.parametrize("replicas, devices, used", [(1, None, 4), (2, None, 2), (2, 64, 64)])
+@pytest.mark.parametrize("replicas, devices, used", [(1, 4, 4), (2, None, 2), (2, 64, 64)])
 def test_communication_is_projected_for_the_right_devices(report, drawn, replicas, devices, used):
     page = report({**made_up_run(), "replicas": replicas}, devices=devices)
     assert f"per device of {used}" in page.text
     assert drawn["Communication per epoch"][0].y[0] == pytest.approx(2e7 * (used - 1) / used)
+
+
+def test_a_run_on_one_device_shows_no_traffic_between_devices(report):
+    assert "Communication" not in report(made_up_run()).text
 
 
 def test_runs_of_every_kind_are_compared_before_their_details(report, drawn, tmp_path):
@@ -146,7 +150,7 @@ def test_names_stay_text(report):
     log["layers"][0]["name"] = name
     log["rebuilds"][0]["removed_layers"] = [name]
     log["epochs"][-1]["logs"][name] = 1.0
-    page = report([log, made_up_run("from a path \udcff", epochs=0)])
+    page = report([log, made_up_run("from a path \udcff", epochs=0)], devices=4)
     assert "script" not in page.tags
     # The comparison's three cells and nine legends, then nine places in the details.
     assert page.pieces.count(name) == 3 + 9 + 9

@@ -232,7 +232,7 @@ def test_so_do_winograds_method_the_fused_updates_and_the_summed_penalty(seed, m
 
     calls, convolve = [], winograd.convolve
     monkeypatch.setattr(winograd, "convolve", lambda *xs: calls.append(1) or convolve(*xs))
-    monkeypatch.setattr(winograd, "min_width", lambda: 0)
+    monkeypatch.setattr(winograd, "min_width", lambda dtype: 0)
     monkeypatch.setattr(winograd, "MIN_TILES", 0)
     case = with_a_wide_convolution(seed)
     for weight in case.model.trainable_weights[::2]:
@@ -247,6 +247,26 @@ def test_so_do_winograds_method_the_fused_updates_and_the_summed_penalty(seed, m
 
     assert_same_steps(steps(False), steps(True))
     assert calls
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("seed", every(97))
+@pytest.mark.tensorflow
+def test_so_does_winograds_method_in_a_bfloat16_layer(seed, monkeypatch):
+    from keras_prunetrain.backends.tensorflow.kernels import winograd
+
+    types, convolve = set(), winograd.convolve
+    monkeypatch.setattr(winograd, "convolve", lambda *xs: types.add(xs[0].dtype.name) or convolve(*xs))
+    monkeypatch.setattr(winograd, "min_width", lambda dtype: 0)
+    case = with_a_wide_convolution(seed)
+    for layer in (x for x in case.model.layers if x.weights and winograd.overrides(x, 1)):
+        layer.dtype_policy = "mixed_bfloat16"
+    monkeypatch.setattr(winograd, "min_width", lambda dtype: 0 if dtype == "bfloat16" else 1e9)
+    monkeypatch.setattr(winograd, "BFLOAT16_SIDES", range(2, 65))
+    monkeypatch.setattr(winograd, "BFLOAT16_TILES", 0)
+    callback = keras_prunetrain.PruneTrainCallback(target_flops=1, penalty_ratio=0, threshold=0)
+    stock, fast = steps_taken(case, False)[0], steps_taken(case, False, callback)[0]
+    assert np.linalg.norm(fast - stock) < 0.05 * np.linalg.norm(stock) and types == {"float32"}
 
 
 @pytest.mark.tensorflow

@@ -103,7 +103,10 @@ def test_copies_of_unknown_layers_are_independent():
 
 def test_overrides_end_with_their_block():
     layer = layers.Dense(2)
-    with pytest.raises(RuntimeError), overridden(layer, units=5, extra=1):
-        assert (layer.units, layer.extra) == (5, 1)
+    with pytest.raises(RuntimeError), overridden(layer, units=5, call=None):
+        assert (layer.units, layer.call) == (5, None)
         raise RuntimeError
-    assert layer.units == 2 and not hasattr(layer, "extra")
+    assert layer.units == 2 and "call" not in vars(layer)
+    with pytest.raises(AttributeError, match="has no extra"), overridden(layer, units=5, extra=1):
+        pass
+    assert layer.units == 2

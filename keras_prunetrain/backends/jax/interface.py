@@ -32,6 +32,11 @@ def release_aside(iterator: Any) -> None:
     """Keras hands over plain Python iterators here."""
 
 
+def workspace(graph: Any, batch_size: int) -> float:
+    """XLA fuses what the fast kernels add."""
+    return 0.0
+
+
 def gpus() -> list[Any]:
     return [device for device in jax.local_devices() if device.platform != "cpu"]
 

@@ -14,7 +14,7 @@ from keras_prunetrain.backends.tensorflow.distribution import (
 from keras_prunetrain.backends.tensorflow.evaluation import Evaluation
 from keras_prunetrain.backends.tensorflow.features import SplitModel, forward_kernels, scorer
 from keras_prunetrain.backends.tensorflow.inference import try_out
-from keras_prunetrain.backends.tensorflow.kernels import fast_kernels
+from keras_prunetrain.backends.tensorflow.kernels import fast_kernels, workspace
 from keras_prunetrain.backends.tensorflow.kernels.mobile_kernels import (
     depthwise_forms,
     plain_grouped_convolutions,

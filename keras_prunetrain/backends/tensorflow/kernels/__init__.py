@@ -17,6 +17,7 @@ from keras_prunetrain.backends.tensorflow.kernels import (
     summed_regularizers,
     winograd,
 )
+from keras_prunetrain.graph.channels import ChannelGraph
 from keras_prunetrain.internals.journal import overridden
 from keras_prunetrain.internals.optimizers import optimizers_of, updaters
 
@@ -30,8 +31,7 @@ def fast_kernels(layers: list[Any], jit_compile: bool = False, batch_size: int =
     kinds = [] if gpus() else [conv_gradients.overrides, mobile_kernels.overrides]
     # XLA's fused batch norm takes the variance as a difference of squares, which a large mean
     # wipes out. It fuses Keras's own anyway.
-    auto_jit = tf.config.optimizer.get_jit() or "auto_jit" in os.environ.get("TF_XLA_FLAGS", "")
-    if not (jit_compile or auto_jit):
+    if not _is_compiled(jit_compile):
         kinds += [fused_batch_norm.overrides]
         kinds += [] if gpus() else [partial(winograd.overrides, batch_size=batch_size)]
     with ExitStack() as stack:
@@ -39,6 +39,17 @@ def fast_kernels(layers: list[Any], jit_compile: bool = False, batch_size: int =
             for overrides in kinds:
                 stack.enter_context(overridden(layer, **overrides(layer)))
         return stack.pop_all()
+
+
+def workspace(graph: ChannelGraph, batch_size: int) -> float:
+    """The bytes for each example that those kernels need on top of Keras's."""
+    is_stock = gpus() or _is_compiled(graph.model.jit_compile)
+    return 0.0 if is_stock else winograd.workspace(graph.calls, batch_size)
+
+
+def _is_compiled(jit_compile: bool) -> bool:
+    is_auto = tf.config.optimizer.get_jit() or "auto_jit" in os.environ.get("TF_XLA_FLAGS", "")
+    return bool(jit_compile or is_auto)
 
 
 def fast_updates(model: Any) -> ExitStack:

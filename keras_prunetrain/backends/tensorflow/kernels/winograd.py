@@ -6,6 +6,7 @@ product, and TensorFlow's own gradients of those save as much.
 """
 
 import math
+import statistics
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_prunetrain.backends.tensorflow.private.gradients import uses_onednn
+from keras_prunetrain.graph.calls import Call
 from keras_prunetrain.processor import cpu_features
 
 # With infinity, these serve tiles of up to four outputs. Longer tiles would round much worse.
@@ -24,6 +26,14 @@ LONGEST_TILE = 4
 MIN_WIDTH = 44
 MAX_SIDE = 64
 MIN_TILES = 32
+# AVX-512 speeds up the products that are saved, and not the memory.
+MIN_WIDTH_WITH_AVX512 = 68
+# 16 bits can't hold the transformed values, so a bfloat16 layer does this in float32. That pays
+# only for wider layers, on small maps of whole tiles, in larger batches.
+BFLOAT16_WIDTH, BFLOAT16_SIDES, BFLOAT16_TILES = 256, (2, 4, 8), 128
+# A transformed map has this many values for each of the map's. The backward pass needs every
+# layer's, and that many more exist for a moment.
+EXPANSION, PASSING_COPIES = 2.25, 3
 
 
 class _Transforms(NamedTuple):
@@ -42,37 +52,58 @@ class _Transforms(NamedTuple):
 
 def overrides(layer: Any, batch_size: int) -> dict[str, Any]:
     """The attributes that make a convolution use this, where it gains at about `batch_size`."""
-    if not _is_plain(layer):
+    if not _is_wide(layer):
         return {}
-    channels, filters = layer.kernel.shape[2:]
-    is_wide = 2 * channels * filters / (channels + filters) >= min_width()
-    return {"convolution_op": partial(_choose, layer.convolution_op, batch_size)} if is_wide else {}
+    return {"convolution_op": partial(_choose, layer, layer.convolution_op, batch_size)}
 
 
-def min_width() -> float:
+def workspace(calls: list[Call], batch_size: int) -> float:
+    """The bytes for each example that a training step needs beyond those of plain kernels."""
+    maps = [
+        (call.inputs[0].count, call.outputs[0].count)
+        for call in calls
+        if _is_wide(call.operation) and _gains(call.operation, call.inputs[0].size, batch_size)
+    ]
+    values = sum(own for own, _ in maps) + PASSING_COPIES * max(map(max, maps), default=0)
+    return 4 * EXPANSION * values
+
+
+def min_width(dtype: str) -> float:
     """Without oneDNN's matrix products, no width gains."""
-    if not (uses_onednn() and "avx2" in cpu_features()):
+    features = cpu_features()
+    if not (uses_onednn() and "avx2" in features):
         return math.inf
-    # AVX-512 can double the speed of the products that are saved, and not that of the memory.
-    return MIN_WIDTH * (2 if "avx512f" in cpu_features() else 1)
+    if dtype == "float32":
+        return MIN_WIDTH_WITH_AVX512 if "avx512f" in features else MIN_WIDTH
+    # With AMX, products in bfloat16 are too fast to be beaten in float32.
+    return BFLOAT16_WIDTH if dtype == "bfloat16" and "amx_bf16" not in features else math.inf
 
 
-def _is_plain(layer: Any) -> bool:
+def _is_wide(layer: Any) -> bool:
     return (
         type(layer) is keras.layers.Conv2D
         and layer.built
-        and layer.compute_dtype == "float32"  # 16 bits can't hold the transformed values.
         and (layer.data_format, layer.groups, layer.padding) == ("channels_last", 1, "same")
         and (layer.kernel_size, layer.strides, layer.dilation_rate) == ((3, 3), (1, 1), (1, 1))
+        and statistics.harmonic_mean(layer.kernel.shape[2:]) >= min_width(layer.compute_dtype)
     )
 
 
-def _choose(otherwise: Any, batch_size: int, inputs: Any, kernel: Any) -> Any:
-    sides = inputs.shape[1:3]
-    fits = all(side and 1 < side <= MAX_SIDE for side in sides)
-    if fits and batch_size * math.prod(-(-side // LONGEST_TILE) for side in sides) >= MIN_TILES:
-        return convolve(inputs, keras.ops.convert_to_tensor(kernel))
-    return otherwise(inputs, kernel)
+def _gains(layer: Any, shape: Any, batch_size: int) -> bool:
+    sides, is_float32 = shape[1:3], layer.compute_dtype == "float32"
+    if not all(
+        side in (range(2, MAX_SIDE + 1) if is_float32 else BFLOAT16_SIDES) for side in sides
+    ):
+        return False
+    tiles = batch_size * math.prod(-(-side // LONGEST_TILE) for side in sides)
+    return bool(tiles >= (MIN_TILES if is_float32 else BFLOAT16_TILES))
+
+
+def _choose(layer: Any, otherwise: Any, batch_size: int, inputs: Any, kernel: Any) -> Any:
+    if not _gains(layer, inputs.shape, batch_size):
+        return otherwise(inputs, kernel)
+    kernel = tf.cast(keras.ops.convert_to_tensor(kernel), "float32")
+    return tf.cast(convolve(tf.cast(inputs, "float32"), kernel), inputs.dtype)
 
 
 def convolve(inputs: Any, kernel: Any) -> Any:

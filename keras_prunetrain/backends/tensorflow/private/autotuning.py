@@ -5,12 +5,15 @@ then waits for the thread's next round, up to a minute, and all other workers wa
 """
 
 import threading
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any
 
 import tensorflow as tf
 from tensorflow.python.data.ops import multi_device_iterator_ops
 from tensorflow.python.data.ops.iterator_ops import OwnedIterator
+from tensorflow.python.data.util import structure
 
 from keras_prunetrain.internals.threads import in_this_thread
 
@@ -42,19 +45,37 @@ def release_aside(iterator: Any) -> None:
 
     Freeing it would wait with Python's lock held. An operation that restarts it holds no lock.
     """
-    if not isinstance(iterator, OwnedIterator):
+    if restarts := list(_restarts(iterator)):
+        (thread := threading.Thread(target=lambda: [restart() for restart in restarts])).start()
+        thread.join(PATIENCE_SECONDS)
+
+
+def _restarts(iterator: Any) -> Iterator[Callable[[], Any]]:
+    """For each pipeline in `iterator`, what starts an empty one in its place."""
+    if isinstance(iterator, tf.distribute.DistributedIterator):
+        for worker in iterator._iterators:
+            yield from _restarts(worker._iterator)
+    elif isinstance(iterator, multi_device_iterator_ops.OwnedMultiDeviceIterator):
+        for replica in iterator._device_iterators:
+            yield from _restarts(replica)
+        shared = partial(tf.raw_ops.MultiDeviceIteratorInit, max_buffer_size=1)
+        resource = iterator._multi_device_iterator_resource
+        yield partial(_restart, shared, "multi_device_iterator", resource, iterator.element_spec)
+    elif isinstance(iterator, OwnedIterator):
+        resource = iterator._iterator_resource
+        yield partial(
+            _restart, tf.raw_ops.MakeIterator, "iterator", resource, iterator.element_spec
+        )
+
+
+def _restart(operation: Any, argument: str, resource: Any, spec: Any) -> None:
+    if "CPU" not in resource.device:  # Other devices have no kernel for the empty dataset.
         return
-    with tf.device(iterator._iterator_resource.device):
+    with tf.device(resource.device):
         nothing = tf.raw_ops.AssertCardinalityDataset(
             input_dataset=tf.data.experimental.to_variant(tf.data.Dataset.range(0)),
             cardinality=0,
-            output_types=iterator._flat_output_types,
-            output_shapes=iterator._flat_output_shapes,
+            output_types=structure.get_flat_tensor_types(spec),
+            output_shapes=structure.get_flat_tensor_shapes(spec),
         )
-
-    def restart() -> None:
-        with tf.device(iterator._iterator_resource.device):
-            tf.raw_ops.MakeIterator(dataset=nothing, iterator=iterator._iterator_resource)
-
-    (thread := threading.Thread(target=restart)).start()
-    thread.join(PATIENCE_SECONDS)
+        operation(dataset=nothing, **{argument: resource})
