@@ -1,4 +1,7 @@
-"""Exporting the network before it trains, so that what can't be exported costs no training."""
+"""Exporting the network before it trains, so that what can't be exported costs no training.
+
+No list of the operations that a format has could keep up with the converters.
+"""
 
 import shutil
 import tempfile

@@ -16,7 +16,7 @@ from keras_prunetrain.redundancy.cutting import Redundancy
 # A cut does great harm if it loses this share of what the model saves of a blind loss.
 GREAT_HARM = 1 / 3
 # Training wins back much of a cut, and little of what smaller images hide. So their harm counts
-# this many times.
+# this many times. They can score better straight after the cut, and worse in the end.
 LASTING = 2.0
 
 

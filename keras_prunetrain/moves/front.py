@@ -11,7 +11,7 @@ from keras_prunetrain.policy.objective import STEP_TIME
 from keras_prunetrain.policy.plan import Prunable
 
 # The front is the first layers with this share of the weights, or with up to that share while they
-# do at most half of the work. A front that took more cost EfficientNet-Lite0 accuracy on CIFAR-100.
+# do at most half of the work. A larger front leaves too little that can adapt to the task.
 FRONT_WEIGHTS, MOST_FRONT_WEIGHTS = 0.01, 0.03
 # With less of the work, it isn't worth freezing.
 LEAST_FRONT_WORK = 0.15

@@ -26,8 +26,7 @@ SIZE_SLACK = 0.04
 ATTEMPTS = 32
 # With more than this share frozen, an unreachable budget isn't taken out on the small rest.
 MOSTLY_FROZEN = 0.5
-# What is left of the penalty once the budget is met. At full strength it cost a small CNN under
-# Adam about three points.
+# What is left of the penalty once the budget is met. More sparsity would only cost accuracy then.
 EASED_PENALTY = 0.05
 
 # How `max_drop` descends.
@@ -39,8 +38,7 @@ LEAST_ROUND_STEPS = 20
 ROUND_CHOICE = 0.1
 ROUND_CUT = 0.4
 # What the first of twelve rounds leaves of the FLOPs and of the weights. Each cut that holds at
-# once raises that to this power, down to the least. Starting at 0.75, EfficientNet-Lite0 spent a
-# whole run going back.
+# once raises that to this power, down to the least. A bolder start wastes rounds on going back.
 FIRST_LEAVES = 0.9
 BOLDER = 1.5
 LEAST_LEAVES = 0.6
@@ -72,5 +70,5 @@ TEMPER = 0.25
 
 # In steps of this many examples a replica, as in the paper.
 GRANULE = 32
-# By default only as far as leaves this many updates. With 580 left, a small CNN lost a point.
+# By default only as far as leaves this many updates. Fewer cost accuracy.
 MIN_UPDATES = 2000

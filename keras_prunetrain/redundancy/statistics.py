@@ -23,6 +23,7 @@ POSITIONS, COLUMNS_FOR_A_POSITION = 16, 32
 # no stand-in rests on chance.
 DAMPING, DAMPING_FOR_FEW_ROWS = 0.01, 0.1
 # A channel is a copy if others leave this share of its variance unexplained, under that damping.
+# The usual one would give copies a cost, and their removal would change the outputs.
 COPY_ERROR, COPY_DAMPING = 1e-3, 1e-5
 # Rows are multiplied out whenever this many bytes of them are waiting.
 WAITING_BYTES = 2**27

@@ -256,7 +256,9 @@ def test_so_does_winograds_method_in_a_bfloat16_layer(seed, monkeypatch):
     from keras_prunetrain.backends.tensorflow.kernels import winograd
 
     types, convolve = set(), winograd.convolve
-    monkeypatch.setattr(winograd, "convolve", lambda *xs: types.add(xs[0].dtype.name) or convolve(*xs))
+    monkeypatch.setattr(
+        winograd, "convolve", lambda *xs: types.add(xs[0].dtype.name) or convolve(*xs)
+    )
     monkeypatch.setattr(winograd, "min_width", lambda dtype: 0)
     case = with_a_wide_convolution(seed)
     for layer in (x for x in case.model.layers if x.weights and winograd.overrides(x, 1)):
