@@ -14,6 +14,7 @@ from keras_prunetrain.exporting.folding import portable_copy
 from keras_prunetrain.exporting.formats import INT8_ONLY
 from keras_prunetrain.exporting.result import Export
 from keras_prunetrain.exporting.runtimes import open_file
+from keras_prunetrain.exporting.saved_model import raise_if_from_disk
 
 
 def checked_file(
@@ -41,6 +42,7 @@ def checked_file(
             try:
                 path = conversion.write(form)
             except ValueError as error:
+                raise_if_from_disk(error)
                 faults[form.precision] = one_line(error)
                 continue
             answers, own, seconds = reference.compare(open_file(path, kind), signature)

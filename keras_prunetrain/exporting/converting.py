@@ -19,7 +19,7 @@ from keras_prunetrain.exporting.formats import INT8, INT8_ONLY
 from keras_prunetrain.exporting.isolation import isolated
 from keras_prunetrain.exporting.onnx_file import write_onnx
 from keras_prunetrain.exporting.runtimes import try_file
-from keras_prunetrain.exporting.saved_model import write_served
+from keras_prunetrain.exporting.saved_model import raise_if_from_disk, write_served
 from keras_prunetrain.exporting.signature import Signature
 from keras_prunetrain.internals.nodes import graph_of
 from keras_prunetrain.internals.trainer import all_layers
@@ -58,6 +58,7 @@ def converting(target: str) -> Iterator[None]:
     except OSError:
         raise
     except Exception as error:
+        raise_if_from_disk(error)
         cause = f"{type(error).__name__}: {one_line(error)}"
         raise ValueError(f"This network can't be exported to {target}. {cause}") from error
     finally:

@@ -10,12 +10,12 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from keras_prunetrain.backends import depthwise_forms
+from keras_prunetrain.backends import depthwise_forms, methods_inlined
 from keras_prunetrain.exporting.folding import fold_batch_norm
 from keras_prunetrain.exporting.signature import Signature, named_outputs
 from keras_prunetrain.graph.example import leaves
 from keras_prunetrain.internals.trainer import all_layers
-from keras_prunetrain.saving.files import WriteError, writing
+from keras_prunetrain.saving.files import writing
 
 _DISK_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EACCES, errno.EROFS, errno.EIO)
 
@@ -23,14 +23,19 @@ _DISK_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EACCES, errno.ERO
 @contextmanager
 def tensorflow_writing(path: Path) -> Iterator[None]:
     """Like `writing`, for TensorFlow, which reports a full disk by exceptions of its own."""
-    try:
-        with writing(path):
+    with writing(path):
+        try:
             yield
-    except tf.errors.OpError as error:
-        for reason in map(os.strerror, _DISK_ERRORS):
-            if reason in error.message:
-                raise WriteError(path, reason) from error
-        raise
+        except tf.errors.OpError as error:
+            raise_if_from_disk(error)
+            raise
+
+
+def raise_if_from_disk(error: Exception) -> None:
+    """Raises the `OSError` that the message of `error` tells of, if there is one."""
+    for code in _DISK_ERRORS:
+        if os.strerror(code) in str(error):
+            raise OSError(code, os.strerror(code)) from error
 
 
 def with_constant_kernels(model: Any) -> Callable[..., Any]:
@@ -41,7 +46,8 @@ def with_constant_kernels(model: Any) -> Callable[..., Any]:
     kernels = [(weight, weight.numpy()) for weight in model.weights if weight.ndim > 2]
 
     def call(inputs: Any, training: bool = False) -> Any:
-        with keras.StatelessScope(kernels), depthwise_forms(all_layers(model)):
+        layers = all_layers(model)
+        with keras.StatelessScope(kernels), depthwise_forms(layers), methods_inlined(layers):
             return model(inputs, training=False)
 
     return call

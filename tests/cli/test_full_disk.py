@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 
 from keras_prunetrain.cli.main import main
+from keras_prunetrain.exporting.isolation import isolated
 from tests.cli.tiny_runs import FLAGS, contents
 
 # Only pytest turns those on, and the tests count the lines of an error.
@@ -72,6 +73,7 @@ def test_a_model_that_does_not_fit(name, tiny_run, capsys):
 @pytest.mark.parametrize("kind, name", [("litert", "model.tflite"), ("onnx", "model.onnx")])
 def test_an_export_that_does_not_fit(kind, name, tiny_run, capsys):
     before = contents()
+    isolated.start()  # It outlives the test, and must not inherit the limit.
     with files_of_at_most(1500):
         assert main(["--output_dir=out", f"--export={kind}"]) == 1
     (line,) = capsys.readouterr().err.splitlines()

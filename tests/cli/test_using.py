@@ -76,12 +76,12 @@ def test_using_a_run_that_isnt_there_trains_nothing(tmp_path, photos, capsys):
 def test_each_export_runs_in_its_runtime(finished, kind, name, capsys):
     assert main([f"--output_dir={finished}", f"--export={kind}"]) == 0
     row = capsys.readouterr().out.splitlines()[-1].split()
-    assert row[0] == name and row[-2:] == ["100.00%"] * 2 and (finished / name).is_file()
+    assert row[0] == name and row[-3::2] == ["100.00%"] * 2 and (finished / name).is_file()
 
 
 def test_an_export_with_other_outputs_is_not_kept(finished, tmp_path, monkeypatch, capsys):
     folder = shutil.copytree(finished, tmp_path / "run", ignore=shutil.ignore_patterns("*.tflite"))
-    wrong = lambda path: lambda inputs: [np.zeros((1, 3))]  # noqa: E731
-    monkeypatch.setattr("keras_prunetrain.exporting.runtimes._litert", wrong)
+    wrong = lambda *file: lambda inputs: {"output_0": np.zeros((1, 3))}  # noqa: E731
+    monkeypatch.setattr("keras_prunetrain.exporting.checked.open_file", wrong)
     assert main([f"--output_dir={folder}", "--export=litert"]) == 1
-    assert "other outputs" in capsys.readouterr().err and not list(folder.glob("*.tflite"))
+    assert "none was kept" in capsys.readouterr().err and not list(folder.glob("*.tflite"))

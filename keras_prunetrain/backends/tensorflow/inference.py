@@ -8,7 +8,6 @@ import keras
 import tensorflow as tf
 
 from keras_prunetrain.backends.tensorflow.private.gradients import releasing_custom_gradients
-from keras_prunetrain.backends.tensorflow.private.grappler import optimized_once
 from keras_prunetrain.backends.tensorflow.private.products import noting_products
 from keras_prunetrain.graph.example import filled, leaves
 from keras_prunetrain.internals.tracing import scoped_values
@@ -39,8 +38,7 @@ def repeated(model: Any, function: Callable[[Any], Any]) -> Callable[[Any], Any]
                 specs,
                 is_traced and tf.function(code, autograph=False).get_concrete_function(*specs),
             )
-        with optimized_once():
-            return first[1](*values) if first[1] and specs == first[0] else eager(batch)
+        return first[1](*values) if first[1] and specs == first[0] else eager(batch)
 
     return run
 

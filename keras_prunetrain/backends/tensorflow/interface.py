@@ -25,6 +25,7 @@ from keras_prunetrain.backends.tensorflow.private.autotuning import (
     untuned,
     untuned_replicas,
 )
+from keras_prunetrain.backends.tensorflow.private.functions import methods_inlined
 from keras_prunetrain.backends.tensorflow.private.storage import FUNCTIONS, Storage, sharing_kernels
 from keras_prunetrain.backends.tensorflow.stepper import Stepper, loop_functions
 from keras_prunetrain.backends.tensorflow.tracing import building, pieces, probe

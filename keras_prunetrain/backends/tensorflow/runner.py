@@ -9,7 +9,6 @@ from keras_prunetrain.backends.tensorflow.batches.feed import Feed
 from keras_prunetrain.backends.tensorflow.batches.parts import Batch, tensors
 from keras_prunetrain.backends.tensorflow.batches.reader import BatchReader, BatchRequest, Cursor
 from keras_prunetrain.backends.tensorflow.bookmark import Bookmark
-from keras_prunetrain.backends.tensorflow.private.grappler import optimized_once
 from keras_prunetrain.checks import first_line
 from keras_prunetrain.internals.garbage import collector_paused
 
@@ -84,8 +83,7 @@ class Runner:
 
     def one(self, batch: Batch, inputs: Any, totals: Any) -> StepResult:
         function = self.traced(batch, inputs, totals)
-        with optimized_once():
-            logs, totals = function(batch, inputs, totals)
+        logs, totals = function(batch, inputs, totals)
         return StepResult(logs, totals, 1)
 
     def traced(self, batch: Batch, inputs: Any, totals: Any) -> Any:
@@ -139,8 +137,7 @@ class Runner:
             self._loops[key] = loop
         if self._loops[key] is None:
             return None
-        with optimized_once():
-            logs, totals, feed.cursor, steps = self._loops[key](*arguments)
+        logs, totals, feed.cursor, steps = self._loops[key](*arguments)
         return StepResult(logs, totals, int(steps))
 
     def _loop(
