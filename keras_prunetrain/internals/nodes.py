@@ -117,7 +117,9 @@ def assemble(original: Any, inputs: list[Any], outputs: list[Any], operations: l
     assert graph is not None
     with deep_recursion(len(operations)):
         if isinstance(original, keras.Sequential):
-            model = keras.Sequential([producer(inputs[0]), *operations], name=original.name)
+            # The other operations compute masks, and the layers add them again.
+            layers = [x for x in operations if isinstance(x, keras.Layer)]
+            model = keras.Sequential([producer(inputs[0]), *layers], name=original.name)
         else:
             model = Functional(
                 keras.tree.pack_sequence_as(graph.input, inputs),

@@ -195,6 +195,6 @@ def test_a_text_task_is_exported_from_sentences(kind, tmp_path):
     task, texts = bert(), list(TEXTS) * 4
     data = texts, [n % 2 for n in range(len(texts))]
     result = export_model(task, tmp_path / "model", kind, data=data, tolerance=0.05)
-    tokens = {name: np.asarray(x) for name, x in task.preprocessor(texts[:1]).items()}
+    tokens = {name: np.asarray(x, "int32") for name, x in task.preprocessor(texts[:1]).items()}
     outputs = open_file(result.path, kind)(tokens)["output_0"]
     np.testing.assert_allclose(outputs, task(tokens), atol=0.05 if "int8" in kind else 1e-5)
