@@ -29,6 +29,8 @@ def train(model, data):
 )
 def test_zoo(name, tmp_path, monkeypatch):
     uses.use_fast_clock(monkeypatch)
+    # Every further share would go the same way, at the price of two traces.
+    monkeypatch.setattr("keras_prunetrain.moves.max_drop.CURVE", (0.5,))
     entry = ZOO[name]
     model, data = entry.compiled(), entry.data()
     uses.assert_is_described(model, train(model, data), tmp_path)
