@@ -78,6 +78,14 @@ def test_convolution_gradients_are_equivalent(
     assert_equivalent(layer, marker, tolerance, side)
 
 
+@pytest.mark.parametrize("padding", ["same", "valid"])
+def test_so_is_a_kernels_gradient_tap_by_tap(padding, monkeypatch):
+    monkeypatch.setattr(conv_gradients, "uses_onednn", lambda: True)
+    monkeypatch.setattr(conv_gradients, "TAPS_CHANNELS", 32)
+    layer = layers.Conv2D(8, 3, padding=padding, use_bias=False, dtype="mixed_bfloat16")
+    assert_equivalent(layer, "MatMul", 2e-2, 4)
+
+
 @pytest.mark.parametrize("height", [5, 6])
 @pytest.mark.parametrize("padding", ["same", "valid"])
 @pytest.mark.parametrize(

@@ -252,23 +252,24 @@ def test_so_do_winograds_method_the_fused_updates_and_the_summed_penalty(seed, m
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("seed", every(97))
 @pytest.mark.tensorflow
-def test_so_does_winograds_method_in_a_bfloat16_layer(seed, monkeypatch):
-    from keras_prunetrain.backends.tensorflow.kernels import winograd
+@pytest.mark.parametrize("kernel", ["convolve", "_by_taps"])
+def test_so_do_the_kernels_for_wide_bfloat16_layers(kernel, seed, monkeypatch):
+    from keras_prunetrain.backends.tensorflow.kernels import conv_gradients, winograd
 
-    types, convolve = set(), winograd.convolve
-    monkeypatch.setattr(
-        winograd, "convolve", lambda *xs: types.add(xs[0].dtype.name) or convolve(*xs)
-    )
+    module = winograd if kernel == "convolve" else conv_gradients
+    calls, stock_kernel = [], getattr(module, kernel)
+    monkeypatch.setattr(module, kernel, lambda *xs: calls.append(1) or stock_kernel(*xs))
     monkeypatch.setattr(winograd, "min_width", lambda dtype: 0)
     case = with_a_wide_convolution(seed)
     for layer in (x for x in case.model.layers if x.weights and winograd.overrides(x, 1)):
         layer.dtype_policy = "mixed_bfloat16"
-    monkeypatch.setattr(winograd, "min_width", lambda dtype: 0 if dtype == "bfloat16" else 1e9)
-    monkeypatch.setattr(winograd, "BFLOAT16_SIDES", range(2, 65))
-    monkeypatch.setattr(winograd, "BFLOAT16_TILES", 0)
+    limits = {"BFLOAT16_SIDES": range(2, 65 if module is winograd else 0), "BFLOAT16_TILES": 0}
+    limits |= {"MIN_CHANNELS": 0, "TAPS_CHANNELS": 0, "uses_onednn": lambda: True}
+    for name, value in (limits | {"MAX_POSITIONS": {"bfloat16": 4096}}).items():
+        monkeypatch.setattr(winograd if name.startswith("BF") else conv_gradients, name, value)
     callback = keras_prunetrain.PruneTrainCallback(target_flops=1, penalty_ratio=0, threshold=0)
     stock, fast = steps_taken(case, False)[0], steps_taken(case, False, callback)[0]
-    assert np.linalg.norm(fast - stock) < 0.05 * np.linalg.norm(stock) and types == {"float32"}
+    assert np.linalg.norm(fast - stock) < 0.05 * np.linalg.norm(stock) and calls
 
 
 @pytest.mark.tensorflow

@@ -16,6 +16,8 @@ from keras_prunetrain.backends.tensorflow.private.gradients import uses_onednn, 
 # On larger maps, or with fewer channels, the kernel gradient's transposes cost more than is gained.
 MAX_POSITIONS = {"bfloat16": 64, "float32": 16}
 MIN_CHANNELS = 32
+# With fewer, copying a window for each tap costs more than the matrix products gain.
+TAPS_CHANNELS = 96
 
 
 def overrides(layer: Any) -> dict[str, Any]:
@@ -49,6 +51,7 @@ def _choose(layer: Any, inputs: Any, kernel: Any) -> Any:
 def _convolve(padding: str, own_inputs: bool, own_kernel: bool, inputs: Any, kernel: Any) -> Any:
     reach = kernel.shape[0] - 1
     margin = reach // 2 if padding == "SAME" else 0
+    is_for_taps = inputs.dtype == "bfloat16" and reach == 2 and kernel.shape[2] >= TAPS_CHANNELS
 
     def gradients(upstream: Any) -> Any:
         if own_inputs:
@@ -56,7 +59,9 @@ def _convolve(padding: str, own_inputs: bool, own_kernel: bool, inputs: Any, ker
             for_inputs = _padded_convolution(upstream, flipped, reach - margin)
         else:
             for_inputs = tf.nn.conv2d_transpose(upstream, kernel, tf.shape(inputs), 1, padding)
-        if own_kernel:  # Batch and channels change places.
+        if own_kernel and is_for_taps and not own_inputs:
+            for_kernel = _by_taps(inputs, upstream, margin)
+        elif own_kernel:  # Batch and channels change places.
             swapped = tf.transpose(inputs, [3, 1, 2, 0]), tf.transpose(upstream, [1, 2, 0, 3])
             for_kernel = tf.transpose(_padded_convolution(*swapped, margin), [1, 2, 0, 3])
         else:
@@ -66,6 +71,16 @@ def _convolve(padding: str, own_inputs: bool, own_kernel: bool, inputs: Any, ker
         return for_inputs, for_kernel
 
     return tf.nn.conv2d(inputs, kernel, 1, padding), gradients
+
+
+def _by_taps(inputs: Any, upstream: Any, margin: int) -> Any:
+    """A 3x3 kernel's gradient as nine matrix products, at which oneDNN is faster in bfloat16."""
+    (_, height, width, filters), channels = upstream.shape, inputs.shape[-1]
+    padded = tf.pad(inputs, [[0, 0], [margin] * 2, [margin] * 2, [0, 0]])
+    rows, size = tf.reshape(upstream, (-1, filters)), tf.constant([-1, height, width, -1])
+    windows = (tf.slice(padded, [0, i, j, 0], size) for i in range(3) for j in range(3))
+    taps = [tf.matmul(tf.reshape(x, (-1, channels)), rows, transpose_a=True) for x in windows]
+    return tf.reshape(tf.stack(taps), (3, 3, channels, filters))
 
 
 def _padded_convolution(images: Any, kernel: Any, margin: int) -> Any:
