@@ -145,3 +145,16 @@ def test_a_crash_costs_only_that_call():
     with pytest.raises(ValueError, match="crashed"):
         isolated(os._exit, 139)
     assert isolated(os.getpid) != os.getpid()
+
+
+@pytest.mark.parametrize("is_last", [False, True])
+def test_a_layer_that_never_fires_stays_in_int8(is_last, tmp_path):
+    dead = layers.Conv2D(8, 1, activation="relu", bias_initializer=keras.initializers.Constant(-99))
+    after = layers.Conv2D(8, 3, activation="relu", bias_initializer="ones")
+    inputs = keras.Input((8, 8, 3))
+    maps = layers.Conv2D(8, 1)(inputs)
+    parts = maps, dead(maps) if is_last else after(dead(maps))
+    pooled = [layers.Dense(3)(layers.GlobalAveragePooling2D()(part)) for part in parts]
+    x = np.random.default_rng(0).normal(size=(64, 1, 1, 3)) * np.ones((8, 8, 1))
+    result = export_model(keras.Model(inputs, sum(pooled)), tmp_path / "m", "litert_int8", data=x)
+    assert result.precision == "int8"

@@ -13,7 +13,7 @@ from ai_edge_litert.schema_py_generated import BuiltinOperator
 from keras_prunetrain.exporting.litert import equalizing, inputs
 from keras_prunetrain.exporting.litert.harm import harms
 from keras_prunetrain.exporting.litert.network import HEAVY, Network, Sample, Types
-from keras_prunetrain.exporting.litert.ranges import Ranges, measure_ranges
+from keras_prunetrain.exporting.litert.ranges import Ranges, measure_ranges, widen_dead
 from keras_prunetrain.exporting.litert.rounding import round_kernels
 from keras_prunetrain.internals.journal import overridden
 
@@ -56,6 +56,7 @@ class Calibrated:
             inputs.normalize_columns(network, ranges)
             floats = [*network.beyond_heavy(True), *network.beyond_heavy(False)]
         equalizing.equalize(network, ranges, self.gain)
+        widen_dead(network, ranges)
         round_kernels(network, ranges)
         return network, ranges, floats
 

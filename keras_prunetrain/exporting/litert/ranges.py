@@ -1,16 +1,19 @@
 """The values that each channel of each tensor takes on the calibration examples."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from keras_prunetrain.exporting.litert.network import Network, Sample
+from keras_prunetrain.exporting.litert.network import LINEAR, Network, Sample
 
 # Past this, a sigmoid rounds to 0 or 1 in eight bits.
 SIGMOID_END = 6.25
 # In a map of this many positions, a few of them may be clipped in that share of the examples.
 LARGE_MAP, OUTLIERS = 256, 0.1
+# LiteRT refuses an operation whose inputs' steps are 256 times its output's.
+LARGEST_RESCALING = 128
 
 
 class Range(NamedTuple):
@@ -44,6 +47,24 @@ def measure_ranges(network: Network, samples: Sequence[Sample]) -> tuple[Ranges,
             low, high = np.quantile(lows, OUTLIERS, 0), np.quantile(highs, 1 - OUTLIERS, 0)
             clipped[tensor] = Range(low, high, means.mean(0))
     return whole, clipped
+
+
+def widen_dead(network: Network, ranges: Ranges) -> None:
+    """Gives room to tensors that the examples leave at about zero, or the file wouldn't load."""
+
+    def step(tensor: int) -> float:
+        if tensor not in ranges:  # A constant.
+            value = network.constant(tensor)
+            return 0.0 if value is None else float(np.abs(value).max() / 127)
+        return float(max(ranges[tensor].high.max(), 0) - min(ranges[tensor].low.min(), 0)) / 255
+
+    for each in network.operations:
+        kind, output = network.kind(each), each.outputs[0]
+        if output in ranges and kind in (*LINEAR, "MUL", "ADD", "SUB", "MEAN"):
+            steps = list(map(step, each.inputs[:2]))
+            least = (math.prod if kind in (*LINEAR, "MUL") else max)(steps) / LARGEST_RESCALING
+            if step(output) < least:
+                ranges[output] = ranges[output]._replace(high=ranges[output].high + 255 * least)
 
 
 def _summary(value: np.ndarray, width: int) -> tuple[Any, ...]:
