@@ -60,7 +60,7 @@ def equalize(network: Network, ranges: Ranges, gain: float = WORTHWHILE_GAIN) ->
 
 def _groups(network: Network) -> list[list[int]]:
     """The tensors that must have the same factors."""
-    groups = {x: {x} for x in network.activations() if (network.shape(x) or [1])[-1] > 1}
+    groups = {x: {x} for x in network.activations() if network.width(x) > 1}
     for operation in network.operations:
         if passed := _passed(network, operation):
             joined = set().union(*(groups[x] for x in (*passed, operation.outputs[0])))

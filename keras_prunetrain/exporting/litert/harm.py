@@ -44,7 +44,7 @@ def harms(
 def _outputs(network: Network, samples: Sequence[Sample]) -> list[np.ndarray]:
     """Each with a row for every example and position."""
     outputs = [x for x in network.graph.outputs if network.tensors[x].type == Types.FLOAT32]
-    widths = [(network.shape(x) or [1])[-1] for x in outputs]
+    widths = [network.width(x) for x in outputs]
     columns = zip(widths, zip(*network.values(outputs, samples), strict=True), strict=True)
     return [np.concatenate([x.reshape(-1, width) for x in each]) for width, each in columns]
 

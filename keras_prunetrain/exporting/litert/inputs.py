@@ -11,7 +11,7 @@ from keras_prunetrain.exporting.litert.ranges import Range, Ranges
 
 def normalize_columns(network: Network, ranges: Ranges) -> None:
     """Columns in other units, such as an amount beside a share, get one range while in float."""
-    given = {*network.graph.inputs, *(x.outputs[0] for x in network.beyond_heavy(True))}
+    given = network.given()
     for reader in filter(network.reads_channels, list(network.operations)):
         if (tensor := reader.inputs[0]) not in given.intersection(ranges):
             continue

@@ -8,11 +8,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from ai_edge_litert.schema_py_generated import BuiltinOperator
 
 from keras_prunetrain.exporting.litert import equalizing, inputs
 from keras_prunetrain.exporting.litert.harm import harms
-from keras_prunetrain.exporting.litert.network import HEAVY, Network, Sample, Types
+from keras_prunetrain.exporting.litert.network import HEAVY, Network, Sample, Types, set_code
 from keras_prunetrain.exporting.litert.ranges import Ranges, measure_ranges, widen_dead
 from keras_prunetrain.exporting.litert.rounding import round_kernels
 from keras_prunetrain.internals.journal import overridden
@@ -131,7 +130,7 @@ def quantize(calibrated: Calibrated, path: Path, is_clipped: bool, wide: Sequenc
         {x.opcodeIndex: network.kind(x) for x in network.operations},
     )
     for index, kind in kinds.items():
-        _set_code(codes[index], _STAND_INS.get(kind, kind))
+        set_code(codes[index], _STAND_INS.get(kind, kind))
     quantizer = Quantizer(bytearray(network.content()))
     for (kind, bits), outputs in recipe.items():
         with suppress(ValueError):  # It has no such form, and stays in float.
@@ -150,15 +149,10 @@ def quantize(calibrated: Calibrated, path: Path, is_clipped: bool, wide: Sequenc
         done = quantizer.quantize(limits, enable_progress_bar=False, enable_progress_report=False)
     result = Network(bytes(done.quantized_model))
     for index, kind in kinds.items():
-        _set_code(result.model.operatorCodes[index], kind)
+        set_code(result.model.operatorCodes[index], kind)
     if left := _in_float(result, calibrated.is_strict):
         raise ValueError(f"{', '.join(sorted(left))} would stay in float")
     path.write_bytes(result.content())
-
-
-def _set_code(code: Any, kind: str) -> None:
-    code.builtinCode = getattr(BuiltinOperator, kind)
-    code.deprecatedBuiltinCode = min(code.builtinCode, 127)
 
 
 def _in_float(network: Network, is_strict: bool) -> set[str]:

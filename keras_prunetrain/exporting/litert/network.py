@@ -19,6 +19,11 @@ Sample = dict[str, np.ndarray]
 _KINDS = {code: name for name, code in vars(schema.BuiltinOperator).items() if name.isupper()}
 
 
+def set_code(code: Any, kind: str) -> None:
+    code.builtinCode = getattr(schema.BuiltinOperator, kind)
+    code.deprecatedBuiltinCode = min(code.builtinCode, 127)
+
+
 class Network:
     """Edits act on the main graph, and leave the bodies of loops alone."""
 
@@ -34,6 +39,10 @@ class Network:
     def shape(self, tensor: int) -> list[int]:
         """A free size counts as 1."""
         return list(self.tensors[tensor].shape or ())
+
+    def width(self, tensor: int) -> int:
+        """The size of its last axis. A scalar has one channel."""
+        return (self.shape(tensor) or [1])[-1]
 
     def constant(self, tensor: int, dtype: str = "float32") -> np.ndarray | None:
         data = None if tensor < 0 else self.model.buffers[self.tensors[tensor].buffer].data
@@ -81,6 +90,10 @@ class Network:
                 light.append(each)
         return light
 
+    def given(self) -> set[int]:
+        """The inputs, and what is made of them before any heavy operation."""
+        return {*self.graph.inputs, *(x.outputs[0] for x in self.beyond_heavy(True))}
+
     def like(self, tensor: int) -> int:
         """A new tensor of the same shape."""
         self.tensors.append(copy.copy(self.tensors[tensor]))
@@ -100,7 +113,7 @@ class Network:
         codes = self.model.operatorCodes
         if code not in (known := [max(x.builtinCode, x.deprecatedBuiltinCode) for x in codes]):
             codes.append(schema.OperatorCodeT())
-            codes[-1].builtinCode, codes[-1].deprecatedBuiltinCode = code, min(code, 127)
+            set_code(codes[-1], kind)
         operation.opcodeIndex = [*known, code].index(code)
         operation.inputs, operation.outputs = inputs, [output]
         name = f"{kind.title().replace('_', '')}Options"

@@ -34,9 +34,9 @@ Ranges = dict[int, Range]
 def measure_ranges(network: Network, samples: Sequence[Sample]) -> tuple[Ranges, Ranges]:
     """The extremes, and the same without the outliers of large maps."""
     tensors, whole, clipped = network.activations(), Ranges(), Ranges()
-    widths = [(network.shape(x) or [1])[-1] for x in tensors]
+    widths = [network.width(x) for x in tensors]
     seen = [list(map(_summary, each, widths)) for each in network.values(tensors, samples)]
-    given = {*network.graph.inputs, *(x.outputs[0] for x in network.beyond_heavy(True))}
+    given = network.given()
     for tensor, own in zip(tensors, zip(*seen, strict=True), strict=True):
         lows, highs, means, rows = map(np.array, zip(*own, strict=True))
         ends = [_ends(network, reader, tensor) for reader in network.readers(tensor)]
